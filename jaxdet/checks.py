@@ -1,0 +1,146 @@
+"""Turns users' arguments into arrays, or into errors that name the argument and the cure.
+
+Shapes are checked always. Values are checked when they are concrete, so not under a JAX transform.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any part of `value` is a tracer."""
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return isinstance(value, jax.core.Tracer)
+
+
+def numbers(name: str, value: Any) -> Any:
+    """`value` as a NumPy array of real numbers, or as a JAX array if it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} is a masked array; mark its gaps with .filled(), "
+            "using NaN for readings and -1 for reports"
+        )
+    try:
+        array = _to_numpy(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise ValueError(
+            f"{name} is {value!r:.60}; give a real number or a rectangular array of them"
+        )
+    return array
+
+
+def _to_numpy(value: Any) -> np.ndarray:
+    if hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray | Array):
+        try:
+            return np.from_dlpack(value, device="cpu")
+        except (BufferError, RuntimeError, TypeError):
+            pass  # DLPack refuses some read-only arrays, which __array__ still serves.
+    return np.asarray(value)
+
+
+def require(name: str, array: Any, valid: Callable[[Any], Any], cure: str) -> None:
+    """Raise on the first entry of a concrete `array` that is not `valid`."""
+    if is_traced(array):
+        return
+    array = np.asarray(array)
+    bad = ~np.asarray(valid(array))
+    if bad.any():
+        where = np.unravel_index(bad.argmax(), bad.shape)
+        index = f"[{', '.join(map(str, where))}]" if where else ""
+        raise ValueError(f"{name}{index} is {array[where]!s}; {cure}")
+
+
+def real(
+    name: str,
+    value: Any,
+    valid: Callable[[Any], Any] = np.isfinite,
+    cure: str = "give a finite number",
+    *,
+    scalar: bool = True,
+) -> Array:
+    """A finite array of JAX's default float type, judged after rounding to that type."""
+    array = numbers(name, value)
+    if scalar and array.ndim:
+        raise ValueError(f"{name} has shape {array.shape}; give one number, and vmap for many")
+    with np.errstate(over="ignore"):
+        rounded = array.astype(jnp.result_type(float))
+    require(name, array, lambda a: np.isfinite(a) & valid(a), cure)
+    require(
+        name,
+        array,
+        lambda _: np.isfinite(rounded) & valid(rounded),
+        f"{rounded.dtype} cannot hold it: rescale it, or set JAX_ENABLE_X64=1",
+    )
+    return jnp.asarray(rounded)
+
+
+def probability(name: str, value: Any, *, scalar: bool = True) -> Array:
+    """A number in [0, 1]."""
+    cure = "give a probability from 0 to 1"
+    return real(name, value, lambda a: (a >= 0) & (a <= 1), cure, scalar=scalar)
+
+
+def open_probability(name: str, value: Any, *, scalar: bool = True) -> Array:
+    """A number in (0, 1)."""
+    cure = "give a probability strictly between 0 and 1"
+    return real(name, value, lambda a: (a > 0) & (a < 1), cure, scalar=scalar)
+
+
+def positive(name: str, value: Any, *, scalar: bool = True) -> Array:
+    """A finite number above 0."""
+    return real(name, value, lambda a: a > 0, "give a finite number above 0", scalar=scalar)
+
+
+def integer(name: str, value: Any, low: int, high: int) -> int:
+    """A whole number from `low` to `high`; 1e6 counts as one."""
+    try:
+        whole = int(value) if isinstance(value, float) and value.is_integer() else value
+        whole = operator.index(whole)
+    except TypeError:
+        whole = None
+    if whole is None or isinstance(value, bool) or not low <= whole <= high:
+        raise ValueError(f"{name} is {value!r}; give a whole number from {low:,} to {high:,}")
+    return whole
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} is {value!r}; give True or False")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    """One of a few strings."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} is {value!r}; give one of {', '.join(map(repr, options))}")
+    return value
+
+
+def provides(name: str, value: Any, attributes: Sequence[str], example: str) -> None:
+    """Check by its attributes that `value` is the kind of object wanted."""
+    missing = [attribute for attribute in attributes if not hasattr(value, attribute)]
+    if missing or isinstance(value, type):
+        fault = f"which has no {missing[0]}" if missing else "a class"
+        raise ValueError(f"{name} is {value!r:.60}, {fault}; give an object like {example}")
+
+
+def random_key(value: Any) -> Array:
+    """One JAX random key, typed or raw."""
+    dtype = getattr(value, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and value.shape == ():
+        return value
+    if dtype == np.uint32 and value.ndim == 1:
+        return jax.random.wrap_key_data(value)
+    raise ValueError(f"key is {value!r:.60}; give one JAX key, such as jax.random.key(0)")

@@ -1,0 +1,106 @@
+"""Frozen dataclasses that are pytrees, and a `jit` that accepts users' plain objects."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+STATIC = {"static": True}
+"""Field metadata for counts, flags and strings, which are not leaves."""
+
+
+class Pytree:
+    """Makes every subclass a pytree of its attributes, compared by value."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+
+    def _set(self, **values: Any) -> None:
+        """Store checked values from a frozen dataclass's `__post_init__`."""
+        vars(self).update(values)
+
+    def __eq__(self, other: object) -> bool:
+        structure: Any
+        mine, structure = jax.tree.flatten(self)
+        theirs, other_structure = jax.tree.flatten(other)
+        return structure == other_structure and all(map(np.array_equal, mine, theirs))
+
+    def __hash__(self) -> int:
+        leaves, structure = jax.tree.flatten(self)
+        return hash((structure, *(tuple(np.ravel(leaf).tolist()) for leaf in leaves)))
+
+
+def _flatten(thing: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+    static = {f.name: getattr(thing, f.name) for f in fields if f.metadata.get("static")}
+    names = tuple(sorted(vars(thing).keys() - static.keys()))
+    children = [(jax.tree_util.GetAttrKey(name), getattr(thing, name)) for name in names]
+    return children, (names, tuple(static.items()))
+
+
+def _unflatten(cls: type, layout: tuple[Any, ...], children: Any) -> Any:
+    # Bypasses __post_init__: JAX passes batches, gradients and placeholders through here.
+    names, static = layout
+    thing: Any = object.__new__(cls)
+    vars(thing).update(zip(names, children, strict=True))
+    vars(thing).update(static)
+    return thing
+
+
+@jax.tree_util.register_static
+class _Constant:
+    """A leaf that is no array, held as static data."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        # An object that may have changed since the last call must not hit the compile cache.
+        self.token = (type(value), value) if _immutable(value) else object()
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self.token == other.token
+
+
+def _immutable(value: Any) -> bool:
+    params = getattr(type(value), "__dataclass_params__", None)
+    if params is not None and params.frozen and params.eq:
+        return all(_immutable(getattr(value, f.name)) for f in dataclasses.fields(value))
+    return isinstance(value, str | int | float | None)
+
+
+def wrap_constants(tree: Any) -> Any:
+    """Hide the leaves that are neither arrays nor floats, so that `tree` can enter `jit`."""
+    traced = jax.Array | np.ndarray | np.number | float
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, traced) else _Constant(leaf), tree)
+
+
+def unwrap_constants(tree: Any) -> Any:
+    """Undo `wrap_constants`."""
+
+    def wrapped(node: Any) -> bool:
+        return isinstance(node, _Constant)
+
+    return jax.tree.map(lambda leaf: leaf.value if wrapped(leaf) else leaf, tree, is_leaf=wrapped)
+
+
+def filter_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit` that traces arrays and floats, and holds every other leaf static."""
+
+    @jax.jit
+    def compiled(arguments: Any) -> T:
+        args, kwargs = unwrap_constants(arguments)
+        return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return compiled(wrap_constants((args, kwargs)))
+
+    return call
