@@ -1,0 +1,99 @@
+"""What Byzantine sensors do to their words."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdet import checks
+from jaxdet.model.network import Real
+from jaxdet.pytree import STATIC, Pytree
+
+
+class Attack(Protocol):
+    """What jaxdet needs of an attack. Any object with these two members will do.
+
+    Two more attributes are optional, and False when absent: `spare_references` (Byzantine
+    references report honestly) and `informed` (`transition` depends on `present`).
+    """
+
+    @property
+    def fraction(self) -> Real:
+        """The share of the sensors that are Byzantine (alpha)."""
+
+    def transition(self, n_words: int, present: bool) -> Array:
+        """`(K, K)`: row j is the pmf of a Byzantine's report when its true word is j."""
+
+
+@dataclass(frozen=True, eq=False)
+class _BuiltInAttack(Pytree):
+    fraction: Real
+    _: KW_ONLY
+    spare_references: bool = field(default=False, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        self._set(
+            fraction=checks.probability("fraction", self.fraction),
+            spare_references=checks.flag("spare_references", self.spare_references),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FlipAttack(_BuiltInAttack):
+    """The paper's attack: a Byzantine sometimes sends one of the other words, uniformly.
+
+    Attributes:
+        fraction: The share of the sensors that are Byzantine (alpha).
+        flip_prob: The probability that a Byzantine replaces its word (P_A).
+        spare_references: Byzantine references report honestly.
+    """
+
+    flip_prob: Real
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(flip_prob=checks.probability("flip_prob", self.flip_prob))
+
+    def transition(self, n_words: int, present: bool) -> Array:
+        """See `Attack.transition`."""
+        kept = jnp.eye(n_words, dtype=bool)
+        return jnp.where(kept, 1 - self.flip_prob, self.flip_prob / (n_words - 1))
+
+
+def spares_references(attack: Attack | None) -> bool:
+    """Whether the references all report honestly."""
+    return attack is None or getattr(attack, "spare_references", False)
+
+
+def is_informed(attack: Attack | None) -> bool:
+    """Whether the Byzantines know the hypothesis."""
+    return getattr(attack, "informed", False)
+
+
+def check_attack(attack: Any, n_words: int) -> None:
+    """Refuse an attack, a user's own included, that is no channel on `n_words` words."""
+    if attack is None:
+        return
+    checks.provides("attack", attack, ["fraction", "transition"], "FlipAttack(0.3, 0.5), or None")
+    checks.probability("attack.fraction", attack.fraction)
+    for present in (False, True) if is_informed(attack) else (False,):
+        matrix = stochastic_rows("attack.transition()", attack.transition(n_words, present))
+        if matrix.shape != (n_words, n_words):
+            raise ValueError(
+                f"attack.transition() has shape {matrix.shape}, but the network has {n_words} "
+                f"words; return a ({n_words}, {n_words}) matrix"
+            )
+
+
+def stochastic_rows(name: str, value: Any) -> Array:
+    """A matrix whose rows are pmfs."""
+    matrix = checks.probability(name, value, scalar=False)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} has shape {matrix.shape}; give a matrix with a pmf in each row")
+    if not checks.is_traced(matrix):
+        sums = np.asarray(matrix, np.float64).sum(1)
+        cure = "divide each row by its sum, so that it adds up to 1"
+        checks.require(f"the sum of {name}", sums, lambda s: abs(s - 1) < 1e-5, cure)
+    return matrix

@@ -1,0 +1,56 @@
+"""The random draws that every sampler is made of."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdet.numerics import safe
+from jaxdet.numerics.fusion import stored
+
+_LEVELS = 2**31  # one bit short of a word, so that certainty still fits in a uint32
+
+
+def cut_points(pmf: Array) -> Array:
+    """`(K-1, ...)` integers that split the random levels in the proportions of `pmf`.
+
+    Float32 uniforms cannot draw events below 1e-7. Integers reach 5e-10, in both tails.
+    """
+    pmf = lax.stop_gradient(pmf)
+    below, above = jnp.cumsum(pmf, 0)[:-1], lax.cumsum(pmf, 0, reverse=True)[1:]
+    smaller = jnp.round(jnp.minimum(below, above) * float(_LEVELS)).astype(jnp.uint32)
+    return jnp.where(below < above, smaller, jnp.uint32(_LEVELS) - smaller)
+
+
+def random_levels(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform integers to compare with `cut_points`."""
+    return stored(jax.random.bits(stored(key), shape, jnp.uint32) >> 1)
+
+
+def words_at(levels: Array, cuts: Array) -> Array:
+    """The word that each level stands for."""
+    return safe.sum_words((levels[None] >= cuts).astype(jnp.int32))
+
+
+def bernoulli(key: Array, probability: Array, shape: tuple[int, ...] = ()) -> Array:
+    """True with the given probability."""
+    return random_levels(key, shape) < cut_points(jnp.stack([probability, 1 - probability]))[0]
+
+
+def exact_count(fraction: Array, n: int) -> Array:
+    """The number of Byzantines among `n` sensors under exact placement; halves round to even."""
+    return jnp.round(jnp.asarray(fraction, float) * n).astype(jnp.int32)
+
+
+def place_byzantines(key: Array, n: int, fraction: Array, placement: str) -> Array:
+    """`(n,)` booleans: who is Byzantine."""
+    if placement == "random":
+        return bernoulli(key, fraction, (n,))
+
+    # Selection sampling gives a uniform subset in linear time, where a shuffle would sort.
+    def visit(needed: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
+        uniform, left = turn
+        chosen = (uniform * left < needed) | (needed >= left)
+        return needed - chosen, chosen
+
+    turns = jax.random.uniform(key, (n,)), jnp.arange(n, 0, -1)
+    return lax.scan(visit, exact_count(fraction, n), turns)[1]

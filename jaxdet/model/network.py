@@ -1,0 +1,175 @@
+"""The sensors and their quantizers."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdet import checks
+from jaxdet.pytree import STATIC, Pytree
+
+MAX_SENSORS = 2**24  # float32 counts are exact up to here
+MAX_WORDS = 2**10
+MISSING = -1
+
+# A field that takes a number, a list or any library's array, and holds a JAX array.
+if TYPE_CHECKING:
+    Real = Any
+else:
+    Real = Array
+
+
+@dataclass(frozen=True, eq=False)
+class Network(Pytree):
+    """N sensors that each quantize a Gaussian reading to one of K words.
+
+    Sensor i reads a zero-mean Gaussian of variance `noise_var + p * signal_var * gain`, where the
+    sparsity p is 0 without a signal. Its word is the number of thresholds below the reading.
+
+    Attributes:
+        thresholds: `(K-1,)`, or `(N, K-1)` with a row per sensor; non-decreasing (tau).
+        n_sensors: N, the references included.
+        n_reference: R. The first R sensors are references; the other M = N - R are ordinary.
+        noise_var: The noise variance (sigma_n^2); a scalar or `(N,)`.
+        signal_var: The variance of a non-zero signal coordinate (sigma_x^2).
+        gain: The squared norm of a sensor's projection (||h_i||^2); a scalar or `(N,)`.
+        folded: Quantize the reading's absolute value.
+        reference_offset: A reference's thresholds are shifted down until the highest lies this
+            many noise deviations below both the lowest threshold and 0. Its honest word is then
+            all but always K - 1.
+    """
+
+    thresholds: Real
+    n_sensors: int = field(metadata=STATIC)
+    _: KW_ONLY
+    n_reference: int = field(default=0, metadata=STATIC)
+    noise_var: Real = 1.0
+    signal_var: Real = 1.0
+    gain: Real = 1.0
+    folded: bool = field(default=False, metadata=STATIC)
+    reference_offset: Real = 6.0
+
+    def __post_init__(self) -> None:
+        n = checks.integer("n_sensors", self.n_sensors, 1, MAX_SENSORS)
+        n_reference = checks.integer("n_reference", self.n_reference, 0, MAX_SENSORS)
+        if n_reference >= n:
+            raise ValueError(
+                f"n_reference is {n_reference}, which leaves none of n_sensors={n} to detect with; "
+                f"give at most {n - 1}, or more sensors"
+            )
+        self._set(
+            thresholds=_checked_thresholds(self.thresholds, n),
+            n_sensors=n,
+            n_reference=n_reference,
+            noise_var=checks.positive("noise_var", self.noise_var, scalar=False),
+            signal_var=checks.positive("signal_var", self.signal_var),
+            gain=checks.real(
+                "gain", self.gain, lambda g: g >= 0, "give a finite number >= 0", scalar=False
+            ),
+            folded=checks.flag("folded", self.folded),
+            reference_offset=checks.positive("reference_offset", self.reference_offset),
+        )
+        for name, value in (("noise_var", self.noise_var), ("gain", self.gain)):
+            if value.shape not in ((), (n,)):
+                raise ValueError(
+                    f"{name} has shape {value.shape}; give one number, or one per sensor: ({n},)"
+                )
+
+    @property
+    def n_words(self) -> int:
+        """K, the number of code words."""
+        return self.thresholds.shape[-1] + 1
+
+    @property
+    def n_ordinary(self) -> int:
+        """M, the number of sensors that are not references."""
+        return self.n_sensors - self.n_reference
+
+    @property
+    def equal_sensors(self) -> bool:
+        """Whether thresholds, noise and gain are each given once for all sensors."""
+        return self.thresholds.ndim == 1 and self.noise_var.ndim == self.gain.ndim == 0
+
+
+def _checked_thresholds(value: Any, n_sensors: int) -> Array:
+    thresholds = checks.real("thresholds", value, scalar=False)
+    shape = thresholds.shape
+    if not shape or shape[:-1] not in ((), (n_sensors,)) or not 0 < shape[-1] < MAX_WORDS:
+        raise ValueError(
+            f"thresholds has shape {shape}; give (K-1,) or ({n_sensors}, K-1), "
+            f"for K = 2 to {MAX_WORDS} words"
+        )
+    checks.require(
+        "thresholds",
+        thresholds,
+        lambda t: np.diff(t, prepend=t[..., :1]) >= 0,
+        "it is below the one before: sort the thresholds in increasing order",
+    )
+    return thresholds
+
+
+def check_network(network: Any) -> None:
+    """Refuse anything but a network."""
+    checks.provides("network", network, ["n_words"], "Network([1.575], n_sensors=280)")
+
+
+def sensor_thresholds(network: Network, reference: bool) -> Array:
+    """`(K-1, groups)` thresholds of the reference or the ordinary sensors."""
+    thresholds = by_group(network, jnp.atleast_2d(network.thresholds), reference).T
+    if not reference:
+        return thresholds
+    deviation = jnp.sqrt(by_group(network, network.noise_var, reference))[None]
+    highest = jnp.minimum(thresholds[:1], 0) - network.reference_offset * deviation
+    return thresholds - thresholds[-1:] + highest
+
+
+def by_group(network: Network, value: Array, reference: bool) -> Array:
+    """A shared or per-sensor `value`, with a leading axis over one kind of sensor's groups."""
+    value = jnp.atleast_1d(value)
+    if network.equal_sensors:
+        return value
+    value = jnp.broadcast_to(value, (network.n_sensors, *value.shape[1:]))
+    return value[: network.n_reference] if reference else value[network.n_reference :]
+
+
+def quantize(network: Network, readings: Any) -> Array:
+    """The honest words, 0 to K-1, for `(..., N)` readings. NaN gives -1, "missing".
+
+    >>> quantize(Network([-1.0, 1.0], n_sensors=4), [-2.0, 0.0, 3.0, float("nan")]).tolist()
+    [0, 1, 2, -1]
+    """
+    check_network(network)
+    readings = jnp.asarray(checks.numbers("readings", readings), float)
+    if readings.shape[-1:] != (network.n_sensors,):
+        raise ValueError(
+            f"readings has shape {readings.shape}; give one reading per sensor on the last axis: "
+            f"(..., {network.n_sensors})"
+        )
+    levels = jnp.abs(readings) if network.folded else readings
+    parts = zip((True, False), jnp.split(levels, [network.n_reference], axis=-1), strict=True)
+    words = []
+    for reference, part in parts:
+        thresholds = jnp.expand_dims(sensor_thresholds(network, reference), range(part.ndim - 1))
+        words.append((thresholds < part[..., None, :]).sum(-2, dtype=jnp.int32))
+    return jnp.where(jnp.isnan(readings), MISSING, jnp.concatenate(words, axis=-1))
+
+
+def checked_reports(network: Network, reports: Any) -> Array:
+    """`(N,)` or `(T, N)` reports as int32 words."""
+    check_network(network)
+    reports = checks.numbers("reports", reports)
+    n, top = network.n_sensors, network.n_words - 1
+    if reports.ndim not in (1, 2) or reports.shape[-1] != n:
+        raise ValueError(
+            f"reports has shape {reports.shape}; give ({n},) for one round or (rounds, {n}), "
+            "and vmap over anything else"
+        )
+    checks.require(
+        "reports",
+        reports,
+        lambda u: (u >= MISSING) & (u <= top) & (u == np.floor(u)),
+        f"give words from 0 to {top}, or -1 for a missing one (quantize makes words of readings)",
+    )
+    return jnp.asarray(reports.astype(jnp.int32))
