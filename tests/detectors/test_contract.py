@@ -1,0 +1,75 @@
+"""What every detector must do."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdet as jd
+from tests.support import assert_finite, make_detector, small_network
+
+NAMES = ["LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS", "EGLRTRS", "ELMPTRS"]
+
+
+@pytest.fixture(params=NAMES, scope="module")
+def case(request):
+    truth = jd.Scenario(small_network(), 0.3, jd.FlipAttack(0.3, 0.8))
+    reports = np.array(jd.sample_reports(jax.random.key(0), truth, np.arange(24) % 2))
+    reports[np.random.default_rng(0).random(reports.shape) < 0.1] = -1
+    reports[[0, 7]] = -1
+    return make_detector(request.param, 0.1, truth), truth.network, reports
+
+
+def assert_same(first, second):
+    first, second = jax.tree.map(lambda x: np.asarray(x, float), (first, second))
+    chex.assert_trees_all_close(first, second, rtol=1e-4, atol=1e-4)
+
+
+def test_detect_equals_step_round_by_round(case):
+    detector, network, reports = case
+    state, decisions = detector.init(network), []
+    for words in reports:
+        state, decision = detector.step(network, state, words)
+        decisions.append(decision)
+    whole = jd.detect(detector, network, reports)
+    assert_same(whole, jax.tree.map(lambda *fields: np.stack(fields), *decisions))
+    np.testing.assert_array_equal(whole.detected, whole.statistic > whole.threshold)
+    assert whole.detected.any()
+
+
+def test_jit_and_vmap_over_reports_and_settings(case):
+    detector, network, reports = case
+    batch = np.stack([reports, reports[::-1]])
+    detectors = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), detector)
+    together = jax.jit(jax.vmap(jd.detect, (0, None, 0)))(detectors, network, batch)
+    for index, words in enumerate(batch):
+        alone = jax.tree.map(lambda field, index=index: field[index], together)
+        assert_same(alone, jd.detect(detector, network, words))
+
+
+def test_a_missing_round_is_quiet_and_changes_nothing(case):
+    detector, network, reports = case
+    decisions = jd.detect(detector, network, reports)
+    assert_finite(decisions)
+    assert not np.asarray(decisions.detected)[[0, 7]].any()
+    moved = jd.detect(detector, network, reports[[*range(1, 7), *range(8, 24), 0, 7]])
+    assert_same(moved.statistic[:22], np.delete(decisions.statistic, [0, 7]))
+
+
+def test_equal_sensors_given_one_by_one_decide_the_same(case):
+    detector, network, reports = case
+    apart = small_network(gain=np.ones(40))
+    assert_same(jd.detect(detector, apart, reports), jd.detect(detector, network, reports))
+
+
+def test_the_margin_has_a_finite_gradient(case):
+    detector, network, reports = case
+
+    def margin(detector, network):
+        decisions = jd.detect(detector, network, reports)
+        return (decisions.statistic - decisions.threshold).sum()
+
+    gradients = jax.jit(jax.grad(margin, (0, 1)))(detector, network)
+    assert_finite(gradients)
+    assert gradients[0].pfa > 0
