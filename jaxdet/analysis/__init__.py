@@ -1,0 +1,1 @@
+"""Performance figures that need no random numbers."""

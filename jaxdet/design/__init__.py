@@ -1,0 +1,1 @@
+"""Gradient-based attackers and defenders."""

@@ -1,0 +1,172 @@
+"""The two ways to draw a chunk of trials: word counts, or every sensor's report."""
+
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdet.detectors.base import Decision, has_count_rule
+from jaxdet.model import draws
+from jaxdet.model.counts import count_words, full_counts
+from jaxdet.model.network import Network
+from jaxdet.model.pmfs import attack_on, byzantine_pmf, deviation_split, honest_pmf, true_pmf
+from jaxdet.model.reports import choose_liars, sensor_cuts
+from jaxdet.model.scenario import Scenario
+from jaxdet.pytree import STATIC, Pytree, filter_jit
+from jaxdet.simulation.multinomial import Multinomial, build_multinomial
+
+
+class Sampler(Protocol):
+    """Draws rounds for a chunk of trials, in a form that only its own `step` reads."""
+
+    def place(self, key: Array, trials: int) -> Any:
+        """Who is Byzantine in each trial."""
+
+    def draw(self, key: Array, liars: Any, trials: int) -> Any:
+        """Arrays that lead with `(2, trials)`: a round without the signal, and one with it."""
+
+    def step(self, detector: Any, network: Network, state: Any, drawn: Any) -> tuple[Any, Decision]:
+        """Run the detector on one trial's round."""
+
+
+def draws_counts(detector: Any, scenario: Scenario) -> bool:
+    """Whether word counts say all that the detector needs, and can be drawn directly."""
+    alike = scenario.network.equal_sensors and scenario.dimension is None
+    return alike and has_count_rule(detector)
+
+
+def build_sampler(detector: Any, scenario: Scenario, n_rounds: int) -> Sampler:
+    """The fastest sampler that is exact for this experiment."""
+    # In a single round of random placement, who is Byzantine can be averaged into the pmf.
+    averaged = scenario.attack is None or (n_rounds == 1 and scenario.placement == "random")
+    if not draws_counts(detector, scenario):
+        return SensorSampler(scenario, averaged, shared_levels=n_rounds > 1)
+    kinds = (False, True) if scenario.network.n_reference else (False,)
+    groups = tuple(_build_group(scenario, reference, averaged) for reference in kinds)
+    return CountSampler(jax.device_put(groups))
+
+
+@dataclass(frozen=True, eq=False)
+class SensorSampler(Pytree):
+    """One random word per sensor, compared with the cut points of its pmf under attack.
+
+    Attributes:
+        averaged: Who is Byzantine is averaged into the pmfs, and not drawn.
+        shared_levels: Both hypotheses branch from the same random words, as they do from the same
+            past in a run of many rounds.
+    """
+
+    scenario: Scenario
+    averaged: bool = field(metadata=STATIC)
+    shared_levels: bool = field(metadata=STATIC)
+
+    def place(self, key: Array, trials: int) -> Array | None:
+        if self.averaged:
+            return None
+        s = self.scenario
+        keys = jax.random.split(key, trials)
+        return jax.vmap(lambda k: choose_liars(k, s.network, s.attack, s.placement))(keys)
+
+    def draw(self, key: Array, liars: Array | None, trials: int) -> Array:
+        signal_key, word_key = jax.random.split(key)
+
+        def cuts(key: Array, liars: Array | None) -> Array:
+            return jnp.stack([sensor_cuts(key, self.scenario, liars, h) for h in (False, True)], 1)
+
+        shape = (1 if self.shared_levels else 2, trials, self.scenario.network.n_sensors)
+        trial_cuts = jax.vmap(cuts, out_axes=2)(jax.random.split(signal_key, trials), liars)
+        return draws.words_at(draws.random_levels(word_key, shape), trial_cuts)
+
+    def step(self, detector: Any, network: Network, state: Any, drawn: Array) -> Any:
+        if not has_count_rule(detector):
+            return detector.step(network, state, drawn)
+        counts = count_words(network, drawn)
+        return detector._rule(network, state, full_counts(network, counts.words, counts.deviant))
+
+
+@dataclass(frozen=True, eq=False)
+class _Group(Pytree):
+    """Equal sensors.
+
+    Attributes:
+        tables: Stacked by hypothesis. One for all the sensors, or one each for the honest and the
+            Byzantine.
+        placement: The number of Byzantines, or the table that it is drawn from.
+    """
+
+    size: int = field(metadata=STATIC)
+    tables: tuple[Multinomial, ...]
+    placement: Multinomial | Array | int = 0
+
+    def place(self, key: Array, trials: int) -> list[Array]:
+        """The number of sensors that draw from each table."""
+        everyone = jnp.full(trials, self.size, jnp.int32)
+        if isinstance(self.placement, Multinomial):
+            return list(self.placement.draw(key, everyone))
+        liars = jnp.full(trials, self.placement, jnp.int32)
+        return [everyone - liars, liars] if len(self.tables) == 2 else [everyone]
+
+
+@filter_jit
+def _group_pmfs(scenario: Scenario, reference: bool) -> dict[str, list[Array]]:
+    honest = [honest_pmf(scenario, h, reference) for h in (False, True)]
+    pmfs = {
+        "honest": honest,
+        "lying": [byzantine_pmf(honest[h], scenario.attack, h) for h in (False, True)],
+        "averaged": [true_pmf(scenario, h, reference) for h in (False, True)],
+    }
+    return jax.tree.map(lambda pmf: (deviation_split(pmf) if reference else pmf)[:, 0], pmfs)
+
+
+def _build_group(scenario: Scenario, reference: bool, averaged: bool) -> _Group:
+    n = scenario.network.n_reference if reference else scenario.network.n_ordinary
+    pmfs = _group_pmfs(scenario, reference)
+
+    def tables(kind: str, low: int, high: int) -> Multinomial:
+        pair = (build_multinomial(pmf, n, (low, high)) for pmf in pmfs[kind])
+        return jax.tree.map(lambda *arrays: np.stack(arrays), *pair)
+
+    attack = attack_on(scenario, reference)
+    if averaged or attack is None:
+        return _Group(n, (tables("averaged", n, n),))
+    if scenario.placement == "random":
+        fraction = float(attack.fraction)
+        placement = build_multinomial([1 - fraction, fraction], n, (n, n))
+        return _Group(n, (tables("honest", 0, n), tables("lying", 0, n)), placement)
+    count = int(draws.exact_count(attack.fraction, n))
+    return _Group(n, (tables("honest", n - count, n - count), tables("lying", count, count)), count)
+
+
+@dataclass(frozen=True, eq=False)
+class CountSampler(Pytree):
+    """Word counts of equal sensors, at a cost that hardly grows with their number.
+
+    Attributes:
+        groups: The ordinary sensors, then the references if there are any.
+    """
+
+    groups: tuple[_Group, ...]
+
+    def place(self, key: Array, trials: int) -> list[list[Array]]:
+        keys = jax.random.split(key, len(self.groups))
+        return [group.place(k, trials) for group, k in zip(self.groups, keys, strict=True)]
+
+    def draw(self, key: Array, liars: list[list[Array]], trials: int) -> tuple[Array, Array]:
+        def one_hypothesis(inputs: tuple[Array, list]) -> tuple[Array, Array]:
+            keys, tables = iter(inputs[0]), inputs[1]
+            words, *references = (
+                reduce(jnp.add, (t.draw(next(keys), n) for t, n in zip(group, sizes, strict=True)))
+                for group, sizes in zip(tables, liars, strict=True)
+            )
+            return words.T, references[0][0] if references else jnp.zeros(trials, jnp.int32)
+
+        keys = jax.random.split(key, (2, sum(map(len, liars))))
+        return lax.map(one_hypothesis, (keys, [group.tables for group in self.groups]))
+
+    def step(self, detector: Any, network: Network, state: Any, drawn: Any) -> Any:
+        words, deviant = drawn
+        return detector._rule(network, state, full_counts(network, words[:, None], deviant))

@@ -1,0 +1,132 @@
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxdet as jd
+from tests.oracle import Plain
+from tests.support import (
+    assert_rate,
+    assert_same_rate,
+    make_detector,
+    reference_cases,
+    scenario,
+    small_network,
+)
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("name", ["LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS"])
+def test_matches_the_exact_reference_values(name, precision):
+    accuracy, trials = 1e-3 if "GLRT" in name else 5e-5, 200_000
+    for index, (row, detector, truth) in enumerate(reference_cases(name)):
+        result = jd.simulate(jax.random.key(index), detector, truth, trials=trials)
+        assert_rate(result.false_alarms, trials, row["exact_pf"], accuracy)
+        assert_rate(result.detections, trials, row["exact_pd"], accuracy)
+
+
+@pytest.mark.parametrize(
+    ("name", "unequal", "placement", "rounds"),
+    [
+        ("LMPT", False, "exact", 1),
+        ("LMPTRS", False, "random", 12),
+        ("LMPTRS", False, "exact", 12),
+        ("LRT", True, "random", 1),
+        ("GLRTRS", True, "exact", 1),
+        ("LMPTRS", True, "random", 12),
+        ("ELMPTRS", True, "exact", 12),
+        ("EGLRTRS", False, "random", 12),
+    ],
+)
+def test_agrees_with_two_sensor_by_sensor_simulations(name, unequal, placement, rounds):
+    attack = jd.FlipAttack(0.3, 0.9)
+    truth = jd.Scenario(small_network(unequal), 0.4, attack, placement=placement, prior=0.8)
+    detector, trials, slow_trials = make_detector(name, 0.2, truth), 40_000, 6_000
+    result = jd.simulate(KEY, detector, truth, trials=trials, rounds=rounds)
+    assert result.pf_interval.shape == (rounds, 2)
+    fast = [result.pf[-1], result.pd[-1]]
+
+    def last_decision(key, present):
+        first, second = jax.random.split(key)
+        hypotheses = jax.random.bernoulli(first, 0.8, (rounds,)).at[-1].set(present)
+        reports = jd.sample_reports(second, truth, hypotheses)
+        return jd.detect(detector, truth.network, reports).detected[-1]
+
+    mapped, mapped_trials = jax.jit(jax.vmap(last_decision, (0, None))), 40_000 // rounds
+    keys = jax.random.split(jax.random.key(1), mapped_trials)
+    assert_same_rate(fast, trials, [mapped(keys, h).mean() for h in (False, True)], mapped_trials)
+    plain = Plain(truth.network).simulate(name, 0.2, truth, slow_trials, rounds, seed=0)
+    assert_same_rate(fast, trials, plain, slow_trials)
+
+
+def test_warmup_leaves_out_the_first_rounds():
+    arguments = KEY, jd.LMPTRS(0.05), scenario()
+    whole = jd.simulate(*arguments, trials=3000, rounds=5)
+    late = jd.simulate(*arguments, trials=3000, rounds=2, warmup=3)
+    np.testing.assert_array_equal(late.detections, whole.detections[3:])
+
+
+def test_counts_are_exact_and_intervals_are_clopper_pearson():
+    result = jd.simulate(KEY, jd.LMPT(0.05), scenario(flip_prob=1.0), trials=70_001)
+    assert result.detections == 70_001
+    result = jd.simulate(KEY, jd.LMPT(0.05), replace(scenario(flip_prob=0), prior=0.2), trials=999)
+    expected = stats.binomtest(int(result.false_alarms), 999).proportion_ci()
+    np.testing.assert_allclose(result.pf_interval, expected, rtol=1e-6)
+    assert result.pe == pytest.approx(0.8 * result.pf + 0.2 * (1 - result.pd))
+    assert result.pe_interval[0] < result.pe < result.pe_interval[1]
+
+
+@pytest.mark.parametrize("placement", ["random", "exact"])
+def test_real_valued_changes_do_not_recompile(placement, caplog):
+    jd.simulate(KEY, jd.LMPTRS(0.05), scenario(placement=placement), trials=100)
+    network = replace(scenario().network, thresholds=np.array([-1, 0, 1]), noise_var=2)
+    other = jd.Scenario(network, 0.3, jd.FlipAttack(0.9, 1), prior=0.1, placement=placement)
+    with jax.log_compiles():
+        jd.simulate(jax.random.key(1), jd.LMPTRS(0.2), other, trials=100_000)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+        assert "Compiling" in caplog.text
+
+
+class Counting:
+    """A user's detector: a plain, mutable object."""
+
+    def __init__(self, limit):
+        self.limit = limit
+
+    def init(self, network):
+        return ()
+
+    def step(self, network, state, reports):
+        count = (reports == 1).sum()
+        return state, jd.Decision(count, jnp.asarray(self.limit), count > self.limit)
+
+
+@dataclass
+class AlwaysOne:
+    fraction: float
+
+    def transition(self, n_words, present):
+        return jnp.zeros((n_words, n_words)).at[:, 1].set(1)
+
+
+def test_users_own_detector_and_attack_need_no_registration():
+    truth, detector = jd.Scenario(jd.Network([0.0], 20), 0.1, AlwaysOne(0.2)), Counting(10)
+    for limit in (10, 14):
+        detector.limit = limit
+        result = jd.simulate(KEY, detector, truth, trials=20_000)
+        assert_rate(result.false_alarms, 20_000, stats.binom.sf(limit, 20, 0.6))
+    assert jd.detect(detector, truth.network, [[1] * 20, [0] * 20]).detected.tolist() == [1, 0]
+
+
+def test_a_subclass_that_replaces_step_is_not_bypassed():
+    class Never(jd.LMPT):
+        def step(self, network, state, reports):
+            state, decision = super().step(network, state, reports)
+            return state, decision._replace(detected=jnp.array(False))
+
+    assert jd.simulate(KEY, Never(0.5), scenario(), trials=100).detections == 0
