@@ -1,0 +1,1 @@
+"""The `jaxdet` command: a file per subcommand."""

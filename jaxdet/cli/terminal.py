@@ -1,0 +1,58 @@
+"""Tables, progress bars and safe text for the terminal."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from jaxdet.simulation.results import Simulation
+
+RATE_HEADINGS = ("Pf (95%)", "Pd (95%)", "Pe (95%)")
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that a file cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def progress_bar(visible: bool = True) -> Progress:
+    """A bar on standard error, shown only on a terminal."""
+    console = Console(stderr=True)
+    return Progress(console=console, transient=True, disable=not (visible and console.is_terminal))
+
+
+def rate_columns(result: Simulation) -> dict[str, float]:
+    """A one-round result's rates and interval ends, as plain numbers."""
+    columns: dict[str, float] = {}
+    for rate in ("pf", "pd", "pe"):
+        values = getattr(result, rate), *getattr(result, f"{rate}_interval")
+        names = rate, f"{rate}_low", f"{rate}_high"
+        columns |= {name: float(f"{value:.7g}") for name, value in zip(names, values, strict=True)}
+    return columns
+
+
+def rate_cells(row: Mapping[str, Any], trials: int) -> list[str]:
+    """Pf, Pd and Pe with their intervals, to as many decimals as the trials support."""
+    decimals = max(3, math.ceil(math.log10(trials) / 2) + 1)
+
+    def text(value: float) -> str:
+        return f"{value:.1e}" if 0 < value < 10**-decimals else f"{value:.{decimals}f}"
+
+    return [
+        f"{text(row[rate])} ({text(row[f'{rate}_low'])}-{text(row[f'{rate}_high'])})"
+        for rate in ("pf", "pd", "pe")
+    ]
+
+
+def print_table(headings: Sequence[str], sections: Iterable[Iterable[Sequence[str]]]) -> None:
+    """Print rows in sections, at full width so that no figure is cut."""
+    table = Table(*headings, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
+    for section in sections:
+        for row in section:
+            table.add_row(*row)
+        table.add_section()
+    Console(width=200, markup=False, highlight=False).print(table)

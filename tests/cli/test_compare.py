@@ -1,0 +1,49 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+from jaxdet.cli.catalogue import DETECTORS
+
+
+def test_prints_a_table_and_writes_a_plot_and_a_csv(command):
+    result = command("compare --bits 1 --flip-prob 0,0.5 --trials 4000 --out here")
+    assert (result.code, result.err) == (0, "")
+    assert all(name in result.out for name in DETECTORS)
+    assert Path("here/compare.png").read_bytes().startswith(b"\x89PNG")
+    rows = csv.DictReader(Path("here/compare.csv").read_text().splitlines())
+    pe = {row["detector"]: float(row["pe"]) for row in rows if row["flip_prob"] == "0.5"}
+    # An independent prototype's figures, to two decimals; the standard error here is 0.0055.
+    expected = {"LMPT": 0.50, "LMPTRS": 0.38, "ELMPTRS": 0.31}
+    assert {name: pe[name] for name in expected} == pytest.approx(expected, abs=0.005 + 4 * 0.0055)
+
+
+def test_json_is_reproducible_and_follows_the_seed(command):
+    line = "compare --json --detector lmpt --flip-prob 0 --pfa 0.05 --seed "
+    first, again, other = (json.loads(command(line + seed).out)["results"] for seed in "112")
+    assert first == again != other
+    assert first[0]["pf_low"] < first[0]["pf"] < first[0]["pf_high"] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--pfa 2", "pfa is 2.0; give"),
+        ("--sparsity nan", "sparsity is nan; give"),
+        ("--references 280", "n_reference is 280"),
+        ("--references 0", "n_reference is 0"),
+        ("--bits 0", "bits is 0; give"),
+        ("--rounds 0", "rounds is 0; give"),
+        ("--trials 0", "trials is 0; give"),
+        ("--seed -1", "seed is -1; give"),
+        ("--trials many", "--trials"),
+        ("--detector best", "detector is 'best'; give"),
+        ("--flip-prob 0;1", "flip_prob is '0;1'; give"),
+        ("--out taken", "cannot be written"),
+        ("--nonsense", "--nonsense"),
+    ],
+)
+def test_bad_input_is_one_line_and_exit_code_2(refusal, flags, message):
+    Path("taken").write_text("")
+    assert message in refusal(f"compare {flags}")
