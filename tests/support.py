@@ -6,7 +6,6 @@ from pathlib import Path
 import jax
 import jax.flatten_util
 import numpy as np
-import pytest
 from scipy import stats
 
 import jaxdet as jd
@@ -85,6 +84,10 @@ def assert_gradient(function, tree, step=1e-6):
     np.testing.assert_allclose(both(flat)[1], numeric, rtol=1e-5, atol=1e-7)
 
 
-def approx(expected, **tolerances):
-    """`pytest.approx`, for expected values that may be JAX arrays."""
-    return pytest.approx(np.asarray(expected, float).tolist(), **tolerances)
+# The 2-bit LMPT on 280 honest sensors, with a Gaussian threshold: pfa asked, and exact Pf.
+TAIL_TABLE = {0.05: 0.053743, 1e-3: 1.72089e-3, 1e-6: 6.3131e-6, 1e-9: 3.2899e-8}
+
+
+def honest(bits=2, **options):
+    network = jd.Network(THRESHOLDS[bits], **{"n_sensors": 280, "signal_var": 5.0} | options)
+    return jd.Scenario(network, 0.05)

@@ -24,6 +24,8 @@ DETECTORS: dict[str, Factory] = {
     "LMPTRS": lambda pfa, *_: jd.LMPTRS(pfa),
     "EGLRTRS": _enhanced(jd.EGLRTRS),
     "ELMPTRS": _enhanced(jd.ELMPTRS),
+    "EfficientScore": lambda pfa, *_: jd.EfficientScore(pfa),
+    "Reputation": lambda pfa, *_: jd.Reputation(pfa),
 }
 WITHOUT_REFERENCES = ("LRT", "GLRT", "LMPT")
 

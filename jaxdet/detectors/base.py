@@ -113,6 +113,7 @@ class CountDetector(BaseDetector):
     """A detector that sees only word counts. `detect`, `simulate` and `predict` share its rule."""
 
     fixed_weights: ClassVar[bool] = False
+    reads_references: ClassVar[bool] = False
 
     def _linear_test(self, network: Network, counts: Counts, sparsity: Array) -> LinearTest:
         """The test that `_rule` applies to `counts` when it takes the sparsity to be this."""

@@ -4,33 +4,58 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, vmap
 
 from jaxdet import checks
 from jaxdet.detectors.base import CountDetector, Decision, LinearTest
 from jaxdet.detectors.estimates import estimate_sparsity
 from jaxdet.detectors.weights import WEIGHTS, gaussian_test, ratio_weights, score_weights
 from jaxdet.model.attacks import Attack, check_attack, is_informed
-from jaxdet.model.counts import Counts
+from jaxdet.model.counts import Counts, expected_counts
 from jaxdet.model.network import Network, Real
-from jaxdet.model.pmfs import attacked, sensors_of
+from jaxdet.model.pmfs import attacked, sensors_of, true_pmf
+from jaxdet.model.scenario import Scenario
 from jaxdet.numerics import safe
+from jaxdet.numerics.saddlepoint import StandardSum
 from jaxdet.pytree import STATIC
+
+CALIBRATIONS = ("gaussian", "saddlepoint")
 
 
 @dataclass(frozen=True, eq=False)
 class _FixedWeights(CountDetector):
+    _: KW_ONLY
+    calibration: str = field(default="gaussian", metadata=STATIC)
+
     fixed_weights = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("calibration", self.calibration, CALIBRATIONS)
 
     def _weights(self, network: Network) -> tuple[Array, Array]:
         """The weights and the believed null pmf."""
         raise NotImplementedError
 
     def _linear_test(self, network: Network, counts: Counts, sparsity: Array) -> LinearTest:
-        return gaussian_test(*self._weights(network), counts.sizes, self.pfa)
+        weights, null = self._weights(network)
+        test = gaussian_test(weights, null, counts.sizes, self.pfa)
+        if self.calibration == "gaussian":
+            return test
+        return test._replace(
+            threshold=StandardSum.of(weights, null, counts.sizes).threshold(self.pfa)
+        )
 
     def _rule(self, network: Network, state: Any, counts: Counts) -> tuple[Any, Decision]:
         return state, self._linear_test(network, counts, jnp.zeros(())).decide(counts)
+
+
+def fixed_statistics(detector: Any, scenario: Scenario, size: Any) -> tuple[StandardSum, Array]:
+    """The true laws of a fixed-weight statistic, stacked by hypothesis, and its threshold."""
+    counts = expected_counts(scenario, False, size)
+    test = detector._linear_test(scenario.network, counts, scenario.sparsity)
+    pmfs = jnp.stack([true_pmf(scenario, present) for present in (False, True)])
+    return vmap(StandardSum.of, (None, 0, None))(test.weights, pmfs, counts.sizes), test.threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +68,7 @@ class LRT(_FixedWeights):
         pfa: The false-alarm rate asked for.
         sparsity: The sparsity that it assumes (p), above 0.
         attack: The attack that it assumes.
+        calibration: As in `LMPT`.
     """
 
     _: KW_ONLY
@@ -75,6 +101,8 @@ class LMPT(_FixedWeights):
 
     Attributes:
         pfa: The false-alarm rate asked for.
+        calibration: How the threshold is set. `"gaussian"` is the paper's. `"saddlepoint"` holds
+            a small `pfa` too; with one bit, where Pf moves in steps, it takes the step below.
     """
 
     def _weights(self, network: Network) -> tuple[Array, Array]:

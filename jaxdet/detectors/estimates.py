@@ -19,22 +19,23 @@ _GRID_POINTS = 16
 class ReferenceTally(NamedTuple):
     """The reference reports of all rounds so far."""
 
-    deviant: Array
-    total: Array
+    deviant: safe.RunningSum
+    total: safe.RunningSum
 
     @classmethod
     def empty(cls) -> "ReferenceTally":
         """The tally before any report."""
-        return cls(jnp.zeros(()), jnp.zeros(()))
+        zero = safe.RunningSum(jnp.zeros(()), jnp.zeros(()))
+        return cls(zero, zero)
 
     def add(self, counts: Counts) -> "ReferenceTally":
         """The tally after one more round."""
-        return ReferenceTally(self.deviant + counts.deviant, self.total + counts.references)
+        return ReferenceTally(self.deviant.add(counts.deviant), self.total.add(counts.references))
 
     @property
     def flip_rate(self) -> Array:
         """x^: the share of reference reports that are not the top word; 0 until there is one."""
-        return safe.ratio(self.deviant, self.total)
+        return safe.ratio(self.deviant.value, self.total.value)
 
 
 def cramer_rao_bound(flip_rate: Any, n_reference: int) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdet.detectors.estimates import ReferenceTally
 from jaxdet.model.counts import count_words, one_hot
-from jaxdet.model.network import Network
+from jaxdet.model.network import Network, check_per_sensor_size
 
 
 class History(NamedTuple):
@@ -19,6 +19,7 @@ class History(NamedTuple):
     @classmethod
     def empty(cls, network: Network) -> "History":
         """The history before any report."""
+        check_per_sensor_size(network)
         words = jnp.zeros((network.n_words, network.n_ordinary), jnp.int32)
         return cls(words, ReferenceTally.empty())
 

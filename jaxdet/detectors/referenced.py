@@ -18,7 +18,7 @@ from jaxdet.pytree import STATIC
 class PlugInDetector(CountDetector):
     """A test for a known flip rate, run at the references' estimate of it."""
 
-    needs_references = True
+    needs_references = reads_references = True
 
     def _test_at(self, network: Network, counts: Counts, x: Array, sparsity: Any) -> LinearTest:
         raise NotImplementedError
@@ -30,7 +30,7 @@ class PlugInDetector(CountDetector):
         return ReferenceTally.empty()
 
     def _linear_test(self, network: Network, counts: Counts, sparsity: Array) -> LinearTest:
-        x = ReferenceTally(counts.deviant, counts.references).flip_rate
+        x = ReferenceTally.empty().add(counts).flip_rate
         return self._test_at(network, counts, x, sparsity)
 
     def _rule(self, network: Network, state: Any, counts: Counts) -> tuple[Any, Decision]:

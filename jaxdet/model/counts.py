@@ -1,6 +1,6 @@
 """A round's reports, reduced to what the detectors' rules need."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -49,9 +49,12 @@ def count_words(network: Network, reports: Array, keep: Array | bool = True) -> 
     return Counts(words, safe.sum_words(words), *(x.sum().astype(float) for x in (deviant, heard)))
 
 
-def full_counts(network: Network, words: Array, deviant: Array) -> Counts:
-    """The counts of a round in which every sensor reports."""
-    sizes = jnp.full(words.shape[1], sensors_of(network).size, float)
+def full_counts(network: Network, words: Array, deviant: Array, size: Any = None) -> Counts:
+    """The counts of a round in which every sensor reports.
+
+    `size` overrides the number of sensors in each group, which a network holds as static data.
+    """
+    sizes = jnp.full(words.shape[1], sensors_of(network).size if size is None else size, float)
     return Counts(
         words.astype(float), sizes, deviant.astype(float), jnp.array(float(network.n_reference))
     )
@@ -64,7 +67,7 @@ def deviant_moments(scenario: Scenario, present: bool) -> tuple[Array, Array]:
     return size * other.sum(), size * (other * top).sum()
 
 
-def expected_counts(scenario: Scenario, present: bool) -> Counts:
-    """The mean counts under one hypothesis."""
-    words = sensors_of(scenario.network).size * true_pmf(scenario, present)
-    return full_counts(scenario.network, words, deviant_moments(scenario, present)[0])
+def expected_counts(scenario: Scenario, present: bool, size: Any) -> Counts:
+    """The mean counts under one hypothesis, with `size` sensors in each group."""
+    words = size * true_pmf(scenario, present)
+    return full_counts(scenario.network, words, deviant_moments(scenario, present)[0], size)

@@ -12,6 +12,7 @@ from jaxdet.pytree import STATIC, Pytree
 
 MAX_SENSORS = 2**24  # float32 counts are exact up to here
 MAX_WORDS = 2**10
+MAX_CELLS = 2**27  # sensors times words, wherever sensors are taken one by one
 MISSING = -1
 
 # A field that takes a number, a list or any library's array, and holds a JAX array.
@@ -76,6 +77,8 @@ class Network(Pytree):
                 raise ValueError(
                     f"{name} has shape {value.shape}; give one number, or one per sensor: ({n},)"
                 )
+        if not self.equal_sensors:
+            check_per_sensor_size(self)
 
     @property
     def n_words(self) -> int:
@@ -115,6 +118,15 @@ def check_network(network: Any) -> None:
     checks.provides("network", network, ["n_words"], "Network([1.575], n_sensors=280)")
 
 
+def check_per_sensor_size(network: Network) -> None:
+    """Refuse a network too large for an array of each sensor's words."""
+    if network.n_sensors * network.n_words > MAX_CELLS:
+        raise ValueError(
+            f"n_sensors is {network.n_sensors:,} with {network.n_words} words, too many to take "
+            f"one by one; give at most {MAX_CELLS // network.n_words:,} sensors, or fewer words"
+        )
+
+
 def sensor_thresholds(network: Network, reference: bool) -> Array:
     """`(K-1, groups)` thresholds of the reference or the ordinary sensors."""
     thresholds = by_group(network, jnp.atleast_2d(network.thresholds), reference).T
@@ -141,6 +153,7 @@ def quantize(network: Network, readings: Any) -> Array:
     [0, 1, 2, -1]
     """
     check_network(network)
+    check_per_sensor_size(network)
     readings = jnp.asarray(checks.numbers("readings", readings), float)
     if readings.shape[-1:] != (network.n_sensors,):
         raise ValueError(
@@ -159,6 +172,7 @@ def quantize(network: Network, readings: Any) -> Array:
 def checked_reports(network: Network, reports: Any) -> Array:
     """`(N,)` or `(T, N)` reports as int32 words."""
     check_network(network)
+    check_per_sensor_size(network)
     reports = checks.numbers("reports", reports)
     n, top = network.n_sensors, network.n_words - 1
     if reports.ndim not in (1, 2) or reports.shape[-1] != n:

@@ -69,14 +69,20 @@ def sensors_of(network: Network, reference: bool = False) -> Sensors:
     )
 
 
-def flip_contrast(flip_rate: ArrayLike, n_words: int) -> Any:
+def flip_contrast(flip_rate: ArrayLike, n_words: int) -> Array:
     """1 - c x with c = K / (K - 1): what flips at the rate x leave of a difference of pmfs."""
-    return 1 - n_words / (n_words - 1) * flip_rate
+    # At the blinding point all weights must vanish, or rounding would make the decision.
+    return safe.snapped(1 - n_words / (n_words - 1) * flip_rate)
 
 
 def flipped(pmf: Array, flip_rate: ArrayLike) -> Array:
     """f = (1 - c x) A + x / (K - 1), in a form that cannot round below zero."""
     return (1 - flip_rate) * pmf + flip_rate / (len(pmf) - 1) * safe.complement(pmf)
+
+
+def flip_direction(pmf: Array) -> Array:
+    """The derivative of `flipped` in the flip rate."""
+    return safe.complement(pmf) / (len(pmf) - 1) - pmf
 
 
 def byzantine_pmf(honest: Array, attack: Attack | None, present: bool) -> Array:

@@ -9,10 +9,12 @@ from jax import Array
 from jaxdet import checks
 from jaxdet.model import draws
 from jaxdet.model.attacks import Attack, check_attack, is_informed, spares_references
-from jaxdet.model.network import MISSING, Network, checked_reports
+from jaxdet.model.network import MISSING, Network, check_per_sensor_size, checked_reports
 from jaxdet.model.pmfs import attack_on, attacked, byzantine_pmf, sensors_of
 from jaxdet.model.scenario import PLACEMENTS, Scenario, check_scenario
 from jaxdet.pytree import filter_jit
+
+MAX_REPORTS = 2**30
 
 
 def choose_liars(key: Array, network: Network, attack: Attack | None, placement: str) -> Array:
@@ -80,7 +82,14 @@ def sample_reports(key: Array, scenario: Scenario, present: Any) -> Array:
         `(N,)` words, or `(T, N)` with the same Byzantines throughout.
     """
     check_scenario(scenario)
-    return _sample_reports(checks.random_key(key), scenario, _checked_presence(present))
+    check_per_sensor_size(scenario.network)
+    present, most = _checked_presence(present), MAX_REPORTS // scenario.network.n_sensors
+    if present.size > most:
+        raise ValueError(
+            f"present has {present.size:,} rounds, too many to hold for this network; "
+            f"give at most {most:,}, or use simulate"
+        )
+    return _sample_reports(checks.random_key(key), scenario, present)
 
 
 @filter_jit

@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,15 @@ def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     (a, b), (da, db) = primals, tangents
     value = ratio(a, b)
     return value, (da - value * db) * ratio(1.0, b)
+
+
+@jax.custom_jvp
+def snapped(x: ArrayLike) -> Array:
+    """`x`, a difference of numbers near 1, or exactly 0 where it is only their rounding error."""
+    return jnp.where(jnp.abs(x) <= 2 * epsilon(x), 0, x)
+
+
+snapped.defjvp(lambda primals, tangents: (snapped(*primals), tangents[0]))
 
 
 def sqrt(x: Array) -> Array:
@@ -105,3 +115,16 @@ def complement(pmf: Array) -> Array:
     """`1 - pmf`, accurate even for a word that is all but certain."""
     likely = pmf > 0.75
     return jnp.where(likely, sum_words(jnp.where(likely, 0, pmf))[None], 1 - pmf)
+
+
+class RunningSum(NamedTuple):
+    """Kahan's compensated sum. A plain float32 count drifts once it passes 2^24."""
+
+    value: Array
+    owed: Array
+
+    def add(self, term: Array) -> "RunningSum":
+        """The sum with one more term."""
+        term = term + self.owed
+        value = self.value + term
+        return RunningSum(value, term - (value - self.value))

@@ -9,7 +9,17 @@ import pytest
 import jaxdet as jd
 from tests.support import assert_finite, make_detector, small_network
 
-NAMES = ["LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS", "EGLRTRS", "ELMPTRS"]
+NAMES = [
+    "LRT",
+    "GLRT",
+    "LMPT",
+    "GLRTRS",
+    "LMPTRS",
+    "EGLRTRS",
+    "ELMPTRS",
+    "EfficientScore",
+    "Reputation",
+]
 
 
 @pytest.fixture(params=NAMES, scope="module")

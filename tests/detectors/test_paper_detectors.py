@@ -98,3 +98,10 @@ def test_the_lrt_of_a_faint_signal_is_the_lmpt():
     faint = jd.detect(jd.LRT(0.1, sparsity=1e-9), small_network(), reports)
     local = jd.detect(jd.LMPT(0.1), small_network(), reports)
     assert faint.statistic / 1e-9 == pytest.approx(float(local.statistic), rel=1e-5)
+
+
+@pytest.mark.parametrize("detector", [jd.LMPTRS, jd.GLRTRS])
+def test_no_signal_is_decided_where_the_estimate_is_the_blinding_point(detector):
+    network = jd.Network([-1.0, 1.0], 40, n_reference=30)  # 20 / 30 is not exact in binary
+    rounds = [[0] * 20 + [2] * 10 + [word] * 10 for word in (0, 1, 2)]
+    assert jd.detect(detector(0.4), network, rounds).statistic.tolist() == [0, 0, 0]

@@ -1,0 +1,90 @@
+"""EfficientScore and Reputation."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import jaxdet as jd
+from jaxdet.detectors.estimates import ReferenceTally
+from jaxdet.model.counts import Counts
+from tests.oracle import Plain
+from tests.support import SIGMAS, assert_gradient, scenario, small_network
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("bits", [1, 2])
+def test_efficient_score_holds_its_pf_under_every_flip_probability(bits):
+    for flip_prob in (0, 0.02, 0.05, 0.1, 0.2, 0.5, 1):
+        pf = jd.predict(jd.EfficientScore(0.05), scenario(bits, flip_prob), method="exact").pf
+        assert 0.04 <= pf <= 0.06, flip_prob
+
+
+def test_efficient_score_matches_plain_numpy_on_unequal_sensors():
+    truth = jd.Scenario(small_network(unequal=True), 0.3, jd.FlipAttack(0.4, 0.8))
+    words, plain = np.asarray(jd.sample_reports(KEY, truth, True)), Plain(truth.network)
+    deviant, seen = (words[:10] != 3).sum(), words[10:, None] == np.arange(4)
+
+    def likelihood(x, p=0.0):
+        return np.log(plain.pmf(p, x))[seen].sum() + stats.binom.logpmf(deviant, 10, x)
+
+    x, h = optimize.fminbound(lambda x: -likelihood(x), 0, 1, xtol=1e-10), 1e-6
+    slopes = np.stack(
+        [plain.pmf(h, x) - plain.pmf(-h, x), plain.pmf(0, x + h) - plain.pmf(0, x - h)]
+    )
+    (i_pp, i_px), (_, i_xx) = np.einsum("aik,bik->ab", slopes / plain.pmf(0, x), slopes) / 4 / h**2
+    information = i_pp - i_px**2 / (i_xx + 10 / (x * (1 - x)))
+    expected = (likelihood(x, h) - likelihood(x, -h)) / (2 * h) / np.sqrt(information)
+    decision = jd.detect(jd.EfficientScore(0.05), truth.network, words)
+    np.testing.assert_allclose([decision.statistic, decision.flip_rate], [expected, x], atol=1e-4)
+
+
+def test_efficient_score_predictions_have_the_right_gradient(x64):
+    pair = jd.EfficientScore(0.05), scenario()
+    assert_gradient(lambda pair: jd.predict(*pair).pd, pair)
+
+
+def test_efficient_score_with_one_bit_needs_references():
+    with pytest.raises(ValueError, match=r"n_reference is 0.*one bit"):
+        jd.predict(jd.EfficientScore(0.05), scenario(1, n_reference=0))
+
+
+def told_pd(flip_prob, placement, trials=100_000):
+    """Pd of an LMPT that knows each sensor's flip rate, in NumPy."""
+    rng, plain = np.random.default_rng(0), Plain(scenario().network)
+    liars = np.full(trials, 60) if placement == "exact" else rng.binomial(200, 0.3, trials)
+    statistic = variance = 0
+    for n, x in ((200 - liars, 0), (liars, flip_prob)):
+        null = plain.pmf(0.0, x)[0]
+        weights = (plain.pmf(1e-6, x) - plain.pmf(-1e-6, x))[0] / 2e-6 / null
+        statistic += rng.multinomial(n, plain.pmf(0.05, x)[0]) @ weights
+        variance += n * (null @ weights**2)
+    return np.mean(statistic > stats.norm.isf(0.05) * np.sqrt(variance))
+
+
+@pytest.mark.parametrize("placement", ["random", "exact"])
+def test_reputation_nearly_equals_a_detector_that_is_told_who_lies(placement):
+    trials = 10_000
+    pf_noise, pd_noise = SIGMAS * np.sqrt(np.array([0.07 * 0.93, 0.25]) / trials)
+    for flip_prob in (0, 0.1, 0.3, 0.5, 1):
+        truth = scenario(flip_prob=flip_prob, placement=placement)
+        result = jd.simulate(KEY, jd.Reputation(0.05), truth, trials=trials, warmup=99)
+        assert result.pf <= 0.07 + pf_noise
+        assert abs(result.pd - told_pd(flip_prob, placement)) <= 0.03 + pd_noise
+
+
+def test_reputation_starts_as_lmptrs_and_then_names_the_liars():
+    network = scenario().network
+    honest = np.asarray(jd.sample_reports(KEY, jd.Scenario(network, 0.05), np.arange(100) % 2))
+    reports = jd.corrupt(KEY, network, jd.FlipAttack(0.3, 0.8), honest, placement="exact")
+    decisions = jd.detect(jd.Reputation(0.05), network, reports)
+    first = jd.detect(jd.LMPTRS(0.05), network, reports[0])
+    np.testing.assert_allclose(decisions.statistic[0], first.statistic, rtol=1e-4)
+    np.testing.assert_allclose(decisions.byzantine_prob[-1], (reports != honest).any(0), atol=1e-3)
+
+
+def test_the_attack_estimate_does_not_drift_in_a_long_float32_run():
+    counts = Counts(None, None, np.float32(150_001), np.float32(1_000_003))
+    tally = jax.lax.fori_loop(0, 10**6, lambda _, tally: tally.add(counts), ReferenceTally.empty())
+    assert float(tally.flip_rate) == pytest.approx(150_001 / 1_000_003, rel=1e-6)
