@@ -4,13 +4,16 @@ After C. Quan, Y. S. Han, B. Geng and P. K. Varshney, IEEE Trans. Signal Process
 """
 
 from jaxdet.analysis.information import fisher_information
+from jaxdet.analysis.planning import sensors_needed
 from jaxdet.analysis.prediction import Prediction, deflection, predict, roc
 from jaxdet.design.paper import paper_scenario
 from jaxdet.detectors.base import Decision, Detector, detect
 from jaxdet.detectors.classical import GLRT, LMPT, LRT
+from jaxdet.detectors.efficient import EfficientScore
 from jaxdet.detectors.enhanced import EGLRTRS, ELMPTRS
 from jaxdet.detectors.estimates import cramer_rao_bound
 from jaxdet.detectors.referenced import GLRTRS, LMPTRS
+from jaxdet.detectors.reputation import Reputation
 from jaxdet.model.attacks import Attack, FlipAttack
 from jaxdet.model.network import Network, quantize
 from jaxdet.model.pmfs import report_pmf
@@ -30,9 +33,11 @@ __all__ = [
     "Attack",
     "Decision",
     "Detector",
+    "EfficientScore",
     "FlipAttack",
     "Network",
     "Prediction",
+    "Reputation",
     "Scenario",
     "Simulation",
     "corrupt",
@@ -46,5 +51,6 @@ __all__ = [
     "report_pmf",
     "roc",
     "sample_reports",
+    "sensors_needed",
     "simulate",
 ]

@@ -13,10 +13,10 @@ from jaxdet.numerics import safe
 
 
 def statistic_moments(
-    detector: Any, scenario: Scenario, present: bool
+    detector: Any, scenario: Scenario, present: bool, size: Any
 ) -> tuple[LinearTest, Array, Array]:
     """The test that the detector applies to the mean counts, and its true mean and variance."""
-    counts = expected_counts(scenario, present)
+    counts = expected_counts(scenario, present, size)
     test = detector._linear_test(scenario.network, counts, scenario.sparsity)
     mean, variance = safe.moments(test.weights, true_pmf(scenario, present))
     deviant_mean, deviant_variance = deviant_moments(scenario, present)
@@ -27,9 +27,14 @@ def statistic_moments(
     )
 
 
-def gaussian_rates(detector: Any, scenario: Scenario, present: bool) -> tuple[Array, Array]:
+def gaussian_rates(detector: Any, scenario: Scenario, size: Any) -> tuple[Array, Array, Array]:
+    """Pf, Pd and the rate of misses."""
+    return _tails(detector, scenario, False, size)[0], *_tails(detector, scenario, True, size)
+
+
+def _tails(detector: Any, scenario: Scenario, present: bool, size: Any) -> tuple[Array, Array]:
     """The probabilities that the detector fires and that it does not."""
-    test, mean, variance = statistic_moments(detector, scenario, present)
+    test, mean, variance = statistic_moments(detector, scenario, present, size)
     spread = safe.sqrt(variance)
     z = safe.ratio(test.threshold - mean, spread)
     # A constant statistic fires always or never. Where all weights vanish, as at the blinding

@@ -4,11 +4,15 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdet import checks
+from jaxdet.analysis.exact import exact_rates, other_method
 from jaxdet.analysis.gaussian import gaussian_rates, statistic_moments
-from jaxdet.detectors.base import Detector, check_detector, has_count_rule
+from jaxdet.analysis.saddlepoint import saddlepoint_rates
+from jaxdet.detectors.base import Detector, check_detector, has_count_rule, has_fixed_weights
+from jaxdet.model.pmfs import sensors_of
 from jaxdet.model.scenario import (
     Scenario,
     check_scenario,
@@ -18,7 +22,7 @@ from jaxdet.model.scenario import (
 from jaxdet.numerics import safe
 from jaxdet.pytree import filter_jit
 
-METHODS = ("gaussian",)
+METHODS = ("gaussian", "exact", "saddlepoint")
 
 
 class Prediction(NamedTuple):
@@ -46,35 +50,67 @@ def _check_applies(detector: Any, scenario: Scenario, what: str) -> None:
     require_independent_sensors(scenario, what)
 
 
+def check_method(detector: Any, scenario: Scenario, method: str) -> None:
+    """Refuse a method that does not apply, and name one that does."""
+    checks.choice("method", method, METHODS)
+    _check_applies(detector, scenario, f"method={method!r}")
+    equal = scenario.network.equal_sensors
+    if method == "exact" and not equal:
+        raise ValueError(
+            "method is 'exact', which needs equal sensors, and the network has per-sensor "
+            f"settings; use {other_method(detector)}"
+        )
+    if method == "saddlepoint" and not has_fixed_weights(detector):
+        raise ValueError(
+            "method is 'saddlepoint', which needs fixed weights (LRT, LMPT), and detector is "
+            f"{type(detector).__name__}; use {'method=' + repr('exact') if equal else 'simulate'}"
+        )
+
+
 def predict(detector: Detector, scenario: Scenario, *, method: str = "gaussian") -> Prediction:
     """Pf, Pd and Pe of a detector's first round, without simulation.
 
     Args:
         detector: A built-in detector that keeps no record of each sensor.
         scenario: The truth, with random placement and no finite dimension.
-        method: `"gaussian"` is the paper's approximation, which ignores the noise in the
-            estimates; it is differentiable in every real-valued field.
+        method: `"gaussian"` is the paper's approximation: it ignores the noise in the estimates,
+            and misleads at a small Pf. `"saddlepoint"` is accurate in the tails, for LRT and LMPT.
+            Both work under `jit`, `vmap` and `grad`. `"exact"` sums over the word counts of equal
+            sensors, on the host; it refuses more than 4e8 / K count vectors.
     """
-    checks.choice("method", method, METHODS)
-    _check_applies(detector, scenario, f"method={method!r}")
-    return _predict(detector, scenario)
+    check_method(detector, scenario, method)
+    size = scenario.network.n_ordinary if scenario.network.equal_sensors else 1
+    return predict_for(detector, scenario, method, size)
+
+
+def predict_for(detector: Any, scenario: Scenario, method: str, size: int) -> Prediction:
+    """`predict` with `size` sensors in each group. A new size compiles nothing."""
+    if method != "exact":
+        return _approximate(detector, scenario, method, float(size))
+    pf, pd, miss = exact_rates(detector, scenario, size)
+    pe = error_rate(float(scenario.prior), pf, miss)
+    return Prediction(*(jnp.asarray(rate, float) for rate in (pf, pd, pe)))
 
 
 @filter_jit
-def _predict(detector: Detector, scenario: Scenario) -> Prediction:
-    (pf, _), (pd, miss) = (gaussian_rates(detector, scenario, h) for h in (False, True))
+def _approximate(detector: Detector, scenario: Scenario, method: str, size: Any) -> Prediction:
+    rates = gaussian_rates if method == "gaussian" else saddlepoint_rates
+    pf, pd, miss = rates(detector, scenario, size)
     return Prediction(pf, pd, error_rate(scenario.prior, pf, miss))
 
 
 def roc(detector: Any, scenario: Scenario, pfa: Any, *, method: str = "gaussian") -> Prediction:
     """`predict` for each value in the array `pfa`, which replaces the detector's own."""
-    _check_applies(detector, scenario, "roc")
+    check_method(detector, scenario, method)
     pfa = checks.open_probability("pfa", pfa, scalar=False)
 
-    def point(pfa: Array) -> Prediction:
-        return predict(dataclasses.replace(detector, pfa=pfa), scenario, method=method)
+    def point(pfa: Array) -> Array:
+        changed = dataclasses.replace(detector, pfa=pfa)
+        return jnp.stack(predict(changed, scenario, method=method))
 
-    return jax.tree.map(lambda rates: rates.reshape(pfa.shape), jax.vmap(point)(pfa.ravel()))
+    flat = pfa.ravel()
+    rates = jnp.array([*map(point, flat)]) if method == "exact" else jax.vmap(point)(flat)
+    return Prediction(*rates.T.reshape(3, *pfa.shape))
 
 
 def deflection(detector: Detector, scenario: Scenario) -> Array:
@@ -85,7 +121,8 @@ def deflection(detector: Detector, scenario: Scenario) -> Array:
 
 @filter_jit
 def _deflection(detector: Detector, scenario: Scenario) -> Array:
-    null_test, null_mean, _ = statistic_moments(detector, scenario, False)
-    test, mean, variance = statistic_moments(detector, scenario, True)
+    size = sensors_of(scenario.network).size
+    null_test, null_mean, _ = statistic_moments(detector, scenario, False, size)
+    test, mean, variance = statistic_moments(detector, scenario, True, size)
     # The centres differ only where the hypothesis moves the detector's estimate of the attack.
     return safe.ratio(((mean - test.centre) - (null_mean - null_test.centre)) ** 2, variance)

@@ -1,0 +1,114 @@
+"""Exact figures: the mass of every count vector on which the detector's own rule fires."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdet import checks
+from jaxdet.analysis.enumeration import Outcomes
+from jaxdet.detectors.base import has_fixed_weights
+from jaxdet.model.counts import full_counts
+from jaxdet.model.network import Network
+from jaxdet.model.pmfs import deviation_split, true_pmf
+from jaxdet.model.scenario import Scenario
+from jaxdet.pytree import filter_jit
+
+MAX_CELLS = 4 * 10**8
+"""The most count vectors under one hypothesis, times the number of words."""
+
+_RELATIVE_ERROR = 1e-6
+_SMALLEST_RATE = 1e-24  # below it the error is absolute: 1e-30
+_BATCH_CELLS = 2**16
+
+
+def exact_rates(detector: Any, scenario: Scenario, size: int) -> tuple[float, float, float]:
+    """Pf, Pd and the rate of misses, for `size` equal ordinary sensors."""
+    if any(map(checks.is_traced, jax.tree.leaves((detector, scenario)))):
+        raise ValueError(
+            "method is 'exact', which runs on the host and not under jit, vmap or grad; "
+            "use method='saddlepoint' or 'gaussian' there"
+        )
+    null, there = (_Sum(detector, scenario, present, size) for present in (False, True))
+    null.refine(lambda: null.fired)
+    # Misses matter only through Pe, so they need no more accuracy than that has.
+    prior = float(scenario.prior)
+    there.refine(lambda: min(there.fired, (1 - prior) * null.fired + there.quiet))
+    return null.fired, there.fired, there.quiet
+
+
+def other_method(detector: Any) -> str:
+    """What to use where the exact method does not apply."""
+    return "method='saddlepoint'" if has_fixed_weights(detector) else "simulate"
+
+
+class _Sum:
+    """The masses of firing and of staying quiet, added up in shells of ever less likely vectors."""
+
+    def __init__(self, detector: Any, scenario: Scenario, present: bool, size: int) -> None:
+        self.detector, self.network = detector, scenario.network
+        pmf, split = (np.asarray(x, np.float64)[:, 0] for x in _pmfs(scenario, present))
+        references = self.network.n_reference if detector.reads_references else 0
+        self.outcomes = Outcomes(size, pmf / pmf.sum(), references, split[0] / split.sum())
+        self.fired = self.quiet = 0.0
+        self.cut = self.outcomes.cut_for(_RELATIVE_ERROR / 100)
+        self._check_size(self.outcomes.count_above(self.cut))
+
+    def refine(self, smallest_rate: Callable[[], float]) -> None:
+        """Add shells until the mass left out is negligible beside that rate."""
+        ceiling = np.inf
+        while True:
+            skipped = self._add_shell(ceiling)
+            allowed = _RELATIVE_ERROR * max(smallest_rate(), _SMALLEST_RATE)
+            if skipped <= allowed:
+                total = self.fired + self.quiet
+                self.fired, self.quiet = self.fired / total, self.quiet / total
+                return
+            ceiling, self.cut = self.cut, self.cut * max(allowed / skipped / 4, 1e-8)
+            self._check_size(self.outcomes.count_above(self.cut))
+
+    def _add_shell(self, ceiling: float) -> float:
+        skipped, visited = 0.0, 0
+        for counts, masses, passed_over in self.outcomes.blocks(self.cut):
+            skipped, visited = skipped + passed_over, visited + len(masses)
+            self._check_size(visited)
+            new = masses < ceiling
+            fired, masses = self._fires(counts[:, new]), masses[new]
+            self.fired += masses[fired].sum()
+            self.quiet += masses[~fired].sum()
+        return skipped
+
+    def _fires(self, counts: np.ndarray) -> np.ndarray:
+        batch, n = _BATCH_CELLS // self.network.n_words, counts.shape[1]
+        if not n:
+            return np.zeros(0, bool)
+        padded = np.pad(counts, ((0, 0), (0, -n % batch)), mode="edge")
+        size = float(self.outcomes.size)
+        parts = np.split(padded, padded.shape[1] // batch, axis=1)
+        return np.concatenate([_rule(self.detector, self.network, p, size) for p in parts])[:n]
+
+    def _check_size(self, vectors: float) -> None:
+        words = self.network.n_words
+        if vectors * words > MAX_CELLS:
+            raise ValueError(
+                f"method is 'exact', which would visit about {vectors:.1e} count vectors for "
+                f"{self.outcomes.size:,} sensors, past its limit of {MAX_CELLS / words:.1e} for "
+                f"{words} words; use {other_method(self.detector)}"
+            )
+
+
+@filter_jit
+def _pmfs(scenario: Scenario, present: bool) -> tuple[Array, Array]:
+    return true_pmf(scenario, present), deviation_split(true_pmf(scenario, present, True))
+
+
+@filter_jit
+def _rule(detector: Any, network: Network, counts: Any, size: Any) -> Array:
+    def fires(vector: Array) -> Array:
+        round_counts = full_counts(network, vector[1:, None], vector[0], size)
+        return detector._rule(network, detector.init(network), round_counts)[1].detected
+
+    return jax.vmap(fires, 1)(jnp.asarray(counts))

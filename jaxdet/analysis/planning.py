@@ -1,0 +1,91 @@
+"""How many sensors a task needs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from jaxdet import checks
+from jaxdet.analysis.prediction import check_method, predict_for
+from jaxdet.model.network import MAX_SENSORS
+from jaxdet.model.scenario import Scenario
+
+
+def sensors_needed(
+    detector: Any,
+    scenario: Scenario,
+    *,
+    pd: float,
+    pf: float | None = None,
+    method: str = "gaussian",
+) -> int:
+    """The `n_sensors`, references included, with which one round reaches `pd` and keeps to `pf`.
+
+    The number of references stays as it is. The search bisects: one sensor fewer fails, but where
+    the rates move in steps (one bit, with an accurate method) a smaller network may pass by luck.
+
+    Args:
+        detector: As for `predict`. Its `pfa` is the false-alarm rate asked for.
+        scenario: The truth, with equal sensors. Its `n_sensors` is ignored.
+        pd: The least probability of detection.
+        pf: The most false alarms that may really be delivered. By default 1.1 times the detector's
+            `pfa`, since its threshold is approximate.
+        method: As for `predict`.
+
+    Raises:
+        ValueError: No number of sensors does it. The message says which rate falls short.
+
+    >>> import jaxdet as jd
+    >>> scenario = jd.Scenario(jd.Network([1.575], 1, signal_var=5.0), sparsity=0.05)
+    >>> sensors_needed(jd.LMPT(pfa=0.05), scenario, pd=0.9)
+    1118
+    """
+    check_method(detector, scenario, method)
+    network = scenario.network
+    if not network.equal_sensors:
+        raise ValueError(
+            "network has per-sensor settings, which do not say what a further sensor is like; "
+            "give one set of thresholds, one noise_var and one gain"
+        )
+    least_pd = float(checks.open_probability("pd", pd))
+    most_pf = 1.1 * float(detector.pfa) if pf is None else float(checks.open_probability("pf", pf))
+    references, limit = network.n_reference, MAX_SENSORS - network.n_reference
+    scenario = replace(scenario, network=replace(network, n_sensors=references + 1))
+
+    @cache
+    def rates(size: int) -> tuple[float, float]:
+        result = predict_for(detector, scenario, method, size)
+        return float(result.pf), float(result.pd)
+
+    def failure(size: int) -> ValueError:
+        return ValueError(
+            f"no number of sensors gives {type(detector).__name__} pd={least_pd:g} at "
+            f"pf<={most_pf:g}: {references + size:,} give pd={rates(size)[1]:.3g} at "
+            f"pf={rates(size)[0]:.3g}; ask for less, or change the detector or the thresholds"
+        )
+
+    def detects(size: int) -> bool:
+        return rates(size)[1] >= least_pd
+
+    def passes(size: int) -> bool:
+        return detects(size) and rates(size)[0] <= most_pf
+
+    size = 1
+    while not detects(size):
+        if size == limit:
+            raise failure(size)
+        size = min(2 * size, limit)
+    first = size = _bisect(detects, size // 2, size)
+    # An approximate threshold improves with more sensors, but an attack's bias only grows.
+    while not passes(size):
+        if size == limit or (size >= max(8 * first, 64) and rates(size)[0] >= rates(size // 4)[0]):
+            raise failure(first)
+        size = min(2 * size, limit)
+    return references + _bisect(passes, max(size // 2, first - 1), size)
+
+
+def _bisect(passes: Callable[[int], bool], failing: int, passing: int) -> int:
+    while passing - failing > 1:
+        middle = (failing + passing) // 2
+        failing, passing = (failing, middle) if passes(middle) else (middle, passing)
+    return passing
