@@ -1,5 +1,8 @@
 """`simulate`: the host-side loop over batches of chunks."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
@@ -7,12 +10,15 @@ from jax import Array
 from jaxdet import checks
 from jaxdet.detectors.base import Detector, check_detector
 from jaxdet.model.scenario import Scenario, check_scenario
-from jaxdet.simulation.batches import BATCH, run_batch, stream_key
-from jaxdet.simulation.kernel import plan_trials
-from jaxdet.simulation.results import Simulation
+from jaxdet.simulation.batches import run_trials, stream_key
+from jaxdet.simulation.fingerprint import fingerprint
+from jaxdet.simulation.importance import plan_tilted
+from jaxdet.simulation.kernel import chunk_size, plan_trials
+from jaxdet.simulation.results import Origin, Simulation, Weighting
 
 MAX_TRIALS = 10**13
 MAX_ROUNDS = 10**5
+METHODS = ("plain", "importance")
 
 
 def simulate(
@@ -23,8 +29,14 @@ def simulate(
     trials: int,
     rounds: int | None = None,
     warmup: int = 0,
+    method: str = "plain",
+    width: float | None = None,
+    progress: Callable[[Simulation], Any] | None = None,
+    resume: Simulation | None = None,
 ) -> Simulation:
-    """Pf, Pd and Pe by Monte Carlo.
+    """Pf, Pd and Pe by Monte Carlo, on all of JAX's devices.
+
+    The counts depend on the key and the kind of device, and not on the number of devices.
 
     Args:
         key: A JAX random key.
@@ -33,16 +45,85 @@ def simulate(
         trials: The number of trials under each hypothesis.
         rounds: Run each trial for this many rounds, and give the rates of each.
         warmup: Run this many rounds first, without counting them.
+        method: `"importance"` tilts the trials towards the threshold and weights them back, to
+            measure rare errors. It is for one round of LRT or LMPT.
+        width: Stop before `trials` once every interval of `pf` and `pd` is at most this wide.
+        progress: Called with the result so far, after each batch of trials.
+        resume: An earlier result of this call, with fewer trials, to go on from. The counts end
+            as those of one unbroken run.
     """
-    stream = stream_key(checks.random_key(key))
     check_scenario(scenario)
+    if any(map(checks.is_traced, jax.tree.leaves((key, detector, scenario)))):
+        raise ValueError(
+            "simulate got traced arguments, but it runs on the host; under jit, vmap or grad "
+            "use predict, or sample_reports with detect"
+        )
+    stream = stream_key(checks.random_key(key))
     check_detector(detector, scenario.network)
-    trials = checks.integer("trials", trials, 1, MAX_TRIALS)
     counted = 1 if rounds is None else checks.integer("rounds", rounds, 1, MAX_ROUNDS)
     warmup = checks.integer("warmup", warmup, 0, MAX_ROUNDS)
-    kernel = plan_trials(detector, scenario, counted, warmup, jax.default_backend())
-    alarms = np.zeros((counted, 2), np.int64)
-    for start in range(0, trials, BATCH * kernel.chunk):
-        alarms += run_batch(kernel, stream, start, trials).sum(0, dtype=np.int64)
-    false_alarms, detections = alarms[0] if rounds is None else alarms.T
-    return Simulation(trials, false_alarms, detections, float(scenario.prior))
+    shape = () if rounds is None else (counted,)
+    if checks.choice("method", method, METHODS) == "importance" and (shape or warmup):
+        raise ValueError(
+            f"rounds is {rounds} and warmup {warmup}, but method='importance' runs one round; "
+            "leave them out, or use method='plain'"
+        )
+    width = None if width is None else float(checks.positive("width", width))
+    if progress is not None:
+        checks.provides("progress", progress, ["__call__"], "print")
+
+    experiment = fingerprint(detector, scenario, shape, warmup, method)
+    if not jax.tree.leaves(detector.init(scenario.network)):
+        warmup = 0  # nothing is remembered of it
+    chunk = chunk_size(detector, scenario, counted + warmup, jax.default_backend())
+    origin = Origin(experiment, (stream.tobytes().hex(),), chunk)
+    if resume is not None:
+        origin = _resumed_origin(resume, origin)
+    # Chunks are numbered in 32 bits.
+    trials = checks.integer("trials", trials, 1, min(MAX_TRIALS, origin.chunk * 2**32))
+    kernel: Any
+    if method == "plain":
+        kernel = plan_trials(detector, scenario, counted, warmup, origin.chunk)
+    else:
+        kernel = plan_tilted(detector, scenario, origin.chunk)
+    result = resume or _empty(kernel, shape, float(scenario.prior), origin)
+    if result.trials > trials:
+        raise ValueError(f"trials is {trials}; give at least the {result.trials} already in resume")
+
+    def narrow(result: Simulation) -> bool:
+        return width is not None and result.trials > 0 and result._width() <= width
+
+    if result.trials == trials or narrow(result):
+        return result
+    for sizes, chunks in run_trials(kernel, stream, result.trials, trials, counted + warmup):
+        # Chunk by chunk, so that neither the sums nor the stop depend on the batches.
+        for size, (alarms, *sums) in zip(sizes.tolist(), chunks, strict=True):
+            result = result._plus(size, *alarms.astype(np.int64).reshape(2, *shape), *sums)
+            if narrow(result):
+                break
+        if progress is not None:
+            progress(result)
+        if narrow(result):
+            break
+    return result
+
+
+def _empty(kernel: Any, shape: tuple[int, ...], prior: float, origin: Origin) -> Simulation:
+    weighting = None
+    if hasattr(kernel, "tilts"):
+        bounds = np.exp([float(tilt.log_bound) for tilt in kernel.tilts])
+        rare = np.array([bool(tilt.alarms_are_rare) for tilt in kernel.tilts])
+        weighting = Weighting(np.zeros(2), np.zeros(2), bounds, rare)
+    zeros = np.zeros(shape, np.int64)
+    return Simulation(0, zeros, zeros, prior, origin, weighting)
+
+
+def _resumed_origin(resume: Any, origin: Origin) -> Origin:
+    """The earlier run's origin: its chunk size holds, so that its chunks keep their numbers."""
+    checks.provides("resume", resume, ["_origin"], "the result of simulate")
+    if resume._origin[:2] != origin[:2]:
+        raise ValueError(
+            "resume is a result of another experiment or key, or a merged one; give the key, "
+            "detector, scenario, rounds, warmup and method that made it"
+        )
+    return resume._origin

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdet.model import draws
-from jaxdet.model.network import Network
+from jaxdet.model.network import Network, check_per_sensor_size
 from jaxdet.model.scenario import Scenario
 from jaxdet.pytree import STATIC, Pytree
 from jaxdet.simulation.samplers import Sampler, build_sampler, draws_counts
@@ -32,15 +32,20 @@ class Trials(Pytree):
     rounds: int = field(metadata=STATIC)
     warmup: int = field(metadata=STATIC)
 
+    @property
+    def result(self) -> jax.ShapeDtypeStruct:
+        """What `run` gives."""
+        return jax.ShapeDtypeStruct((1, 2, self.rounds), jnp.int32)
+
     def run(self, key: Array, live: Array) -> Array:
-        """`(rounds, 2)` numbers of alarms in the chunk's first `live` trials."""
+        """The numbers of alarms, by hypothesis and round, in the trials marked in `live`."""
         keys = jax.random.split(key, (1 + self.warmup + self.rounds, 2))
         liars = self.sampler.place(keys[0, 0], self.chunk)
         step = jax.vmap(lambda *trial: self.sampler.step(self.detector, self.network, *trial))
 
         def count_alarms(states: Any, drawn: Any) -> Array:
             detected = lax.map(lambda hypothesis: step(states, hypothesis)[1].detected, drawn)
-            return (detected & (jnp.arange(self.chunk) < live)[None]).sum(1, dtype=jnp.int32)
+            return (detected & live[None]).sum(1, dtype=jnp.int32)
 
         def play(states: Any, turn: tuple[Array, Array]) -> tuple[Any, Array]:
             # Each round is decided under both hypotheses, and the past follows the one drawn.
@@ -58,26 +63,25 @@ class Trials(Pytree):
 
         states = jax.vmap(lambda: self.detector.init(self.network), axis_size=self.chunk)()
         if self.warmup + self.rounds == 1:
-            return play(states, (keys[1], jnp.array(True)))[1][None]
+            drawn = self.sampler.draw(keys[1, 0], liars, self.chunk)
+            return count_alarms(states, drawn)[None, :, None]
         counted = jnp.arange(self.warmup + self.rounds) >= self.warmup
-        return lax.scan(play, states, (keys[1:], counted))[1][self.warmup :]
+        return lax.scan(play, states, (keys[1:], counted))[1][self.warmup :].T[None]
 
 
-def chunk_size(cells: int, n_rounds: int, platform: str) -> int:
-    """Trials per chunk, given a trial's array cells: a CPU's cache, or enough to fill a GPU."""
-    size = max(1, (2**18 if platform == "cpu" else 2**24) // cells)
-    # A run of many rounds has fewer trials, and should not pay for a chunk that it leaves unused.
-    return min(size, 2**11 if platform == "cpu" else 2**16) if n_rounds > 1 else size
-
-
-def plan_trials(
-    detector: Any, scenario: Scenario, rounds: int, warmup: int, platform: str
-) -> Trials:
-    """The kernel for an experiment."""
+def chunk_size(detector: Any, scenario: Scenario, n_rounds: int, platform: str) -> int:
+    """Trials per chunk: what fits a CPU core's cache, or enough to fill an accelerator."""
     network = scenario.network
-    if not jax.tree.leaves(detector.init(network)):
-        warmup = 0  # nothing is remembered of it
-    cells = network.n_words * (1 if draws_counts(detector, scenario) else network.n_sensors)
+    cells = network.n_words
+    if not draws_counts(detector, scenario):
+        check_per_sensor_size(network)
+        cells *= network.n_sensors
+    budget, most = (2**18, 2**13) if platform == "cpu" else (2**24, 2**22)
+    # A run of many rounds has fewer trials, and should not pay for a chunk that it leaves unused.
+    return max(1, min(budget // cells, most // (8 if n_rounds > 1 else 1)))
+
+
+def plan_trials(detector: Any, scenario: Scenario, rounds: int, warmup: int, chunk: int) -> Trials:
+    """The kernel for an experiment."""
     sampler = build_sampler(detector, scenario, rounds + warmup)
-    chunk = chunk_size(cells, rounds + warmup, platform)
-    return Trials(detector, network, scenario.prior, sampler, chunk, rounds, warmup)
+    return Trials(detector, scenario.network, scenario.prior, sampler, chunk, rounds, warmup)

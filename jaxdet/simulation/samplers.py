@@ -47,7 +47,7 @@ def build_sampler(detector: Any, scenario: Scenario, n_rounds: int) -> Sampler:
         return SensorSampler(scenario, averaged, shared_levels=n_rounds > 1)
     kinds = (False, True) if scenario.network.n_reference else (False,)
     groups = tuple(_build_group(scenario, reference, averaged) for reference in kinds)
-    return CountSampler(jax.device_put(groups))
+    return CountSampler(groups)
 
 
 @dataclass(frozen=True, eq=False)

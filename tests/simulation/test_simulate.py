@@ -20,7 +20,7 @@ from tests.support import (
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("name", ["LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS"])
+@pytest.mark.parametrize("name", ["LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS", "EfficientScore"])
 def test_matches_the_exact_reference_values(name, precision):
     accuracy, trials = 1e-3 if "GLRT" in name else 5e-5, 200_000
     for index, (row, detector, truth) in enumerate(reference_cases(name)):

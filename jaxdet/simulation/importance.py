@@ -1,0 +1,114 @@
+"""Importance sampling: trials drawn where a rare decision is common, and weighted back."""
+
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdet.detectors.base import has_fixed_weights
+from jaxdet.detectors.classical import fixed_statistics
+from jaxdet.model import draws
+from jaxdet.model.counts import full_counts, one_hot
+from jaxdet.model.network import Network
+from jaxdet.model.pmfs import sensors_of
+from jaxdet.model.scenario import Scenario, require_independent_sensors
+from jaxdet.numerics import safe
+from jaxdet.numerics.saddlepoint import StandardSum
+from jaxdet.pytree import STATIC, Pytree, filter_jit
+from jaxdet.simulation.multinomial import Multinomial, build_multinomial
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt(Pytree):
+    """One hypothesis's pmf, tilted until the statistic's mean is the threshold.
+
+    A trial's likelihood ratio is `exp(log_bound - rate * (statistic - threshold))`, so on the far
+    side of the threshold it is at most `exp(log_bound)`.
+
+    Attributes:
+        alarms_are_rare: Which decision lies on that side.
+    """
+
+    pmf: Array
+    rate: Array
+    log_bound: Array
+    alarms_are_rare: Array
+
+
+@filter_jit
+def _tilts(detector: Any, scenario: Scenario) -> tuple[Tilt, ...]:
+    laws = fixed_statistics(detector, scenario, sensors_of(scenario.network).size)
+    both = jax.vmap(_tilt, (0, None))(*laws)
+    return tuple(jax.tree.map(itemgetter(present), both) for present in (0, 1))
+
+
+def _tilt(statistic: StandardSum, threshold: Array) -> Tilt:
+    level = statistic.standardised(threshold)
+    s = statistic.saddlepoint(level)
+    log_bound = -statistic.entropy(s) - s * (level - statistic.cumulants(s)[0])
+    rare = jnp.where(s == 0, threshold >= statistic.mean, s > 0)
+    return Tilt(statistic.tilt(s)[0], safe.ratio(s, statistic.unit), log_bound, rare)
+
+
+@dataclass(frozen=True, eq=False)
+class TiltedTrials(Pytree):
+    """Sums the weights of the rare decision under each hypothesis.
+
+    Attributes:
+        tables: For equal sensors, the tables that draw counts from each tilted pmf.
+    """
+
+    detector: Any
+    network: Network
+    tilts: tuple[Tilt, ...]
+    tables: tuple[Multinomial | None, ...]
+    chunk: int = field(metadata=STATIC)
+
+    @property
+    def result(self) -> jax.ShapeDtypeStruct:
+        """What `run` gives."""
+        return jax.ShapeDtypeStruct((3, 2), jnp.result_type(float))
+
+    def run(self, key: Array, live: Array) -> Array:
+        """By hypothesis, the live trials' alarms, scaled weights and squared weights."""
+        hypotheses = zip(jax.random.split(key), self.tilts, self.tables, strict=True)
+        return jnp.stack([self._sums(live, *hypothesis) for hypothesis in hypotheses], axis=1)
+
+    def _sums(self, live: Array, key: Array, tilt: Tilt, table: Multinomial | None) -> Array:
+        network = self.network
+        if table is None:
+            levels = draws.random_levels(key, (self.chunk, network.n_ordinary))
+            reports = draws.words_at(levels, draws.cut_points(tilt.pmf)[:, None])
+            words = jax.vmap(one_hot, (None, 0))(network, reports)
+        else:
+            words = table.draw(key, jnp.full(self.chunk, network.n_ordinary, jnp.int32)).T[
+                ..., None
+            ]
+
+        def decide(words: Array) -> Any:
+            return self.detector._rule(network, (), full_counts(network, words, jnp.zeros(())))[1]
+
+        decision = jax.vmap(decide)(words)
+        weights = jnp.exp(-jnp.abs(tilt.rate * (decision.statistic - decision.threshold)))
+        weights = jnp.where(live & (decision.detected == tilt.alarms_are_rare), weights, 0)
+        return jnp.stack([(live & decision.detected).sum(), weights.sum(), (weights**2).sum()])
+
+
+def plan_tilted(detector: Any, scenario: Scenario, chunk: int) -> TiltedTrials:
+    """The kernel for an experiment."""
+    if not has_fixed_weights(detector):
+        raise ValueError(
+            f"method is 'importance', which tilts fixed weights (LRT, LMPT), and detector is "
+            f"{type(detector).__name__}; use method='plain', or predict with method='exact'"
+        )
+    require_independent_sensors(scenario, "method='importance'")
+    network, n = scenario.network, scenario.network.n_ordinary
+    tilts = _tilts(detector, scenario)
+    tables = tuple(
+        build_multinomial(tilt.pmf[:, 0], n, (n, n)) if network.equal_sensors else None
+        for tilt in tilts
+    )
+    return TiltedTrials(detector, network, tilts, tables, chunk)
