@@ -1,10 +1,12 @@
 """How much the reports say about the sparsity."""
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxdet.model.attacks import Attack, check_attack, is_informed
+from jaxdet.detectors.efficient import efficient_score
+from jaxdet.model.attacks import Attack, check_attack, is_informed, spares_references
 from jaxdet.model.network import Network, check_network
-from jaxdet.model.pmfs import attacked, sensors_of
+from jaxdet.model.pmfs import attacked, deviation_split, flip_direction, flipped, sensors_of
 from jaxdet.numerics import safe
 from jaxdet.pytree import filter_jit
 
@@ -15,7 +17,7 @@ def _check_smooth(network: Network, attack: Attack | None) -> None:
     if is_informed(attack):
         raise ValueError(
             "attack is informed, so the pmf jumps at sparsity 0 and has no Fisher information "
-            "there; use the deflection"
+            "there; use the deflection, as in Objective('deflection', sparsity=...)"
         )
 
 
@@ -36,3 +38,30 @@ def _fisher_information(network: Network, attack: Attack | None) -> Array:
     sensors = sensors_of(network)
     null, slope = (attacked(a, attack, False) for a in (sensors.pmf(0.0), sensors.slope(0.0)))
     return sensors.size * safe.total(slope * safe.ratio(slope, null))
+
+
+def efficient_information(network: Network, attack: Attack | None = None) -> Array:
+    """`I_pp - I_px^2 / I_xx`: what is left of `fisher_information` when the flip rate is unknown.
+
+    It sets the power of `EfficientScore`. References help, unless the attack spares them. Under
+    an attack other than flips, the unknown is the rate of flips added to it.
+
+    >>> float(efficient_information(Network([1.575], n_sensors=280)))
+    0.0
+    """
+    _check_smooth(network, attack)
+    return _efficient_information(network, attack)
+
+
+@filter_jit
+def _efficient_information(network: Network, attack: Attack | None) -> Array:
+    sensors, references = sensors_of(network), sensors_of(network, reference=True)
+    honest = sensors.pmf(0.0)
+    edge = safe.epsilon(honest)  # as in the detector: an empty cell then tells x exactly
+    null = flipped(attacked(honest, attack, False), edge)
+    known = jnp.zeros(())
+    if attack is None or not spares_references(attack):
+        other, top = flipped(deviation_split(attacked(references.pmf(0.0), attack, False)), edge)
+        known = references.size * (1 / (other * top)).sum()
+    slope, sizes = attacked(sensors.slope(0.0), attack, False), jnp.array(float(sensors.size))
+    return efficient_score(null, slope, flip_direction(honest), sizes, known)[2]

@@ -62,6 +62,62 @@ class FlipAttack(_BuiltInAttack):
         return jnp.where(kept, 1 - self.flip_prob, self.flip_prob / (n_words - 1))
 
 
+@dataclass(frozen=True, eq=False)
+class ChannelAttack(_BuiltInAttack):
+    """Byzantines pass their word through any channel.
+
+    Attributes:
+        fraction: The share of the sensors that are Byzantine (alpha).
+        channel: `(K, K)`: row j is the pmf of the report when the true word is j (C).
+        spare_references: Byzantine references report honestly.
+    """
+
+    channel: Real
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(channel=stochastic_rows("channel", self.channel))
+        _require_shape("channel", self.channel, (self.channel.shape[1],) * 2)
+
+    def transition(self, n_words: int, present: bool) -> Array:
+        """See `Attack.transition`."""
+        _require_shape("channel", self.channel, (n_words, n_words))
+        return self.channel
+
+
+@dataclass(frozen=True, eq=False)
+class InformedAttack(_BuiltInAttack):
+    """Byzantines know the hypothesis, and draw their report from a pmf for it.
+
+    Attributes:
+        fraction: The share of the sensors that are Byzantine (alpha).
+        pmfs: `(2, K)`: their pmf without the signal, and with it (B_0, B_1).
+        spare_references: Byzantine references report honestly.
+    """
+
+    pmfs: Real
+
+    informed = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(pmfs=stochastic_rows("pmfs", self.pmfs))
+        _require_shape("pmfs", self.pmfs, (2, self.pmfs.shape[1]))
+
+    def transition(self, n_words: int, present: bool) -> Array:
+        """See `Attack.transition`."""
+        _require_shape("pmfs", self.pmfs, (2, n_words))
+        return jnp.broadcast_to(self.pmfs[int(present)], (n_words, n_words))
+
+
+ATTACKS: dict[str, Any] = {"flip": FlipAttack, "channel": ChannelAttack, "informed": InformedAttack}
+
+
+def _require_shape(name: str, matrix: Array, shape: tuple[int, ...]) -> None:
+    if matrix.shape != shape:
+        raise ValueError(f"{name} has shape {matrix.shape}; give {shape}, for {shape[1]} words")
+
+
 def spares_references(attack: Attack | None) -> bool:
     """Whether the references all report honestly."""
     return attack is None or getattr(attack, "spare_references", False)
@@ -80,11 +136,7 @@ def check_attack(attack: Any, n_words: int) -> None:
     checks.probability("attack.fraction", attack.fraction)
     for present in (False, True) if is_informed(attack) else (False,):
         matrix = stochastic_rows("attack.transition()", attack.transition(n_words, present))
-        if matrix.shape != (n_words, n_words):
-            raise ValueError(
-                f"attack.transition() has shape {matrix.shape}, but the network has {n_words} "
-                f"words; return a ({n_words}, {n_words}) matrix"
-            )
+        _require_shape("attack.transition()", matrix, (n_words, n_words))
 
 
 def stochastic_rows(name: str, value: Any) -> Array:

@@ -1,0 +1,34 @@
+"""How many Byzantines it takes to make the two hypotheses look the same."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdet import checks
+from jaxdet.model.attacks import ATTACKS
+from jaxdet.model.network import Network, check_network
+from jaxdet.model.pmfs import sensors_of
+from jaxdet.numerics import safe
+
+
+def blinding_fraction(network: Network, kind: str = "flip", *, sparsity: Any = None) -> Array:
+    """The least share of Byzantines that gives the reports one pmf under both hypotheses.
+
+    Args:
+        network: The sensors.
+        kind: `"flip"` needs `fraction * flip_prob` to be (K - 1) / K. The best `"channel"` needs
+            1/2. `"informed"` Byzantines need d / (1 + d), with d the total variation between the
+            honest pmfs; where sensors differ that is `(M,)`, a value for each ordinary sensor.
+        sparsity: The signal's sparsity. Only the informed fraction depends on it.
+
+    >>> float(blinding_fraction(Network([-1.0, 0.0, 1.0], n_sensors=280)))
+    0.75
+    """
+    check_network(network)
+    if checks.choice("kind", kind, list(ATTACKS)) != "informed":
+        return jnp.asarray(1 - 1 / network.n_words if kind == "flip" else 0.5, float)
+    change = sensors_of(network).change(checks.probability("sparsity", sparsity))
+    distance = safe.sum_words(jnp.abs(change)) / 2
+    fraction = distance / (1 + distance)
+    return fraction[0] if network.equal_sensors else fraction
