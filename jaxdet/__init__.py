@@ -3,10 +3,16 @@
 After C. Quan, Y. S. Han, B. Geng and P. K. Varshney, IEEE Trans. Signal Process. 72 (2024), 57-69.
 """
 
-from jaxdet.analysis.information import fisher_information
+from jaxdet.analysis.blinding import blinding_fraction
+from jaxdet.analysis.information import efficient_information, fisher_information
 from jaxdet.analysis.planning import sensors_needed
 from jaxdet.analysis.prediction import Prediction, deflection, predict, roc
+from jaxdet.design.attacks import optimize_attack
+from jaxdet.design.loop import Optimum
+from jaxdet.design.minimax import optimize_minimax
+from jaxdet.design.objectives import Objective
 from jaxdet.design.paper import paper_scenario
+from jaxdet.design.thresholds import optimize_thresholds
 from jaxdet.detectors.base import Decision, Detector, detect
 from jaxdet.detectors.classical import GLRT, LMPT, LRT
 from jaxdet.detectors.efficient import EfficientScore
@@ -14,7 +20,7 @@ from jaxdet.detectors.enhanced import EGLRTRS, ELMPTRS
 from jaxdet.detectors.estimates import cramer_rao_bound
 from jaxdet.detectors.referenced import GLRTRS, LMPTRS
 from jaxdet.detectors.reputation import Reputation
-from jaxdet.model.attacks import Attack, FlipAttack
+from jaxdet.model.attacks import Attack, ChannelAttack, FlipAttack, InformedAttack
 from jaxdet.model.network import Network, quantize
 from jaxdet.model.pmfs import report_pmf
 from jaxdet.model.reports import corrupt, sample_reports
@@ -31,20 +37,29 @@ __all__ = [
     "LMPTRS",
     "LRT",
     "Attack",
+    "ChannelAttack",
     "Decision",
     "Detector",
     "EfficientScore",
     "FlipAttack",
+    "InformedAttack",
     "Network",
+    "Objective",
+    "Optimum",
     "Prediction",
     "Reputation",
     "Scenario",
     "Simulation",
+    "blinding_fraction",
     "corrupt",
     "cramer_rao_bound",
     "deflection",
     "detect",
+    "efficient_information",
     "fisher_information",
+    "optimize_attack",
+    "optimize_minimax",
+    "optimize_thresholds",
     "paper_scenario",
     "predict",
     "quantize",

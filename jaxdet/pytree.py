@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -73,6 +74,8 @@ def _immutable(value: Any) -> bool:
     params = getattr(type(value), "__dataclass_params__", None)
     if params is not None and params.frozen and params.eq:
         return all(_immutable(getattr(value, f.name)) for f in dataclasses.fields(value))
+    if isinstance(value, FunctionType):  # a user's function may read a global that has changed
+        return value.__closure__ is None and value.__module__.startswith("jaxdet.")
     return isinstance(value, str | int | float | None)
 
 

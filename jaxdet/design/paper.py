@@ -1,10 +1,15 @@
 """The setting of the paper's experiments."""
 
+from functools import cache
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxdet import checks
+from jaxdet.design.thresholds import optimize_thresholds
 from jaxdet.model.attacks import FlipAttack
-from jaxdet.model.network import Network
+from jaxdet.model.network import MAX_WORDS, Network
 from jaxdet.model.scenario import Scenario
 
 # The thresholds with the most Fisher information when there is no attack, in noise deviations.
@@ -15,9 +20,17 @@ BEST_THRESHOLDS = {
 }
 
 
-def best_thresholds(bits: int) -> Any:
+def best_thresholds(bits: int, folded: bool = False) -> Any:
     """The attack-free optimum for `2^bits` words, in noise deviations."""
-    return BEST_THRESHOLDS[checks.integer("bits", bits, 1, 3)]
+    bits = checks.integer("bits", bits, 1, MAX_WORDS.bit_length() - 1)
+    return BEST_THRESHOLDS[bits] if bits in BEST_THRESHOLDS and not folded else _tuned(bits, folded)
+
+
+@cache
+def _tuned(bits: int, folded: bool) -> np.ndarray:
+    first = np.linspace(0 if folded else -3, 3, 2**bits + 1)[1:-1]
+    network = Network(first, n_sensors=1, folded=folded)
+    return np.asarray(optimize_thresholds(jax.random.key(0), network).network.thresholds)
 
 
 def paper_scenario(*, bits: int = 2, flip_prob: Any = 0.5, n_reference: int = 80) -> Scenario:

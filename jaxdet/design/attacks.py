@@ -1,0 +1,79 @@
+"""The attacker's move: the most harmful attack for a budget."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxdet import checks
+from jaxdet.analysis.information import fisher_information
+from jaxdet.design.loop import Descent, Optimum, Search
+from jaxdet.design.objectives import ObjectiveFunction, defender_sign, merit
+from jaxdet.design.spaces import AttackSpace
+from jaxdet.model.attacks import ATTACKS
+from jaxdet.model.network import Network, check_network
+from jaxdet.pytree import filter_jit
+
+
+def optimize_attack(
+    key: Array,
+    network: Network,
+    fraction: Any,
+    *,
+    kind: str = "channel",
+    stealth: Any = None,
+    spare_references: bool = False,
+    objective: ObjectiveFunction = fisher_information,
+    optimizer: Any = None,
+    starts: int | None = None,
+    steps: int = 600,
+    rtol: float = 1e-4,
+) -> Optimum:
+    """The attack that is worst for the defender.
+
+    Args:
+        key: A JAX random key, for the starts.
+        network: The sensors.
+        fraction: The budget: the share of the sensors that are Byzantine.
+        kind: `"flip"`, `"channel"` or `"informed"`. Informed attacks have no Fisher information,
+            so give them an `Objective`.
+        stealth: The greatest L1 distance between a Byzantine's pmf and its honest pmf without a
+            signal, in the unit of the enhanced detectors' `tolerance`. Both informed pmfs are
+            held to it, from the sensors' mean pmf.
+        spare_references: Byzantine references report honestly.
+        objective: As in `optimize_thresholds`; the attacker wants less of it.
+        optimizer: As in `optimize_thresholds`.
+        starts: As in `optimize_thresholds`.
+        steps: As in `optimize_thresholds`.
+        rtol: As in `optimize_thresholds`.
+    """
+    check_network(network)
+    space = attack_space(fraction, kind, stealth, spare_references)
+    groups = 1 if network.equal_sensors else network.n_sensors
+    cells = network.n_words * (groups + network.n_words)
+    sign, search = defender_sign(objective), Search.checked(cells, optimizer, starts, steps, rtol)
+    descent, best = _descend(checks.random_key(key), search, space, network, objective)
+    converged, message = search.verdict(descent)
+    return Optimum(network, best, sign * descent.loss, converged, sign * descent.trace, message)
+
+
+def attack_space(fraction: Any, kind: str, stealth: Any, spare_references: bool) -> AttackSpace:
+    """The space to search."""
+    if stealth is not None:
+        stealth = checks.real("stealth", stealth, lambda d: d >= 0, "give a distance >= 0, or None")
+    return AttackSpace(
+        checks.probability("fraction", fraction),
+        stealth,
+        checks.choice("kind", kind, list(ATTACKS)),
+        checks.flag("spare_references", spare_references),
+    )
+
+
+@filter_jit
+def _descend(
+    key: Array, search: Search, space: AttackSpace, network: Network, objective: ObjectiveFunction
+) -> tuple[Descent, Any]:
+    def loss(point: Array) -> Array:
+        return merit(objective, network, space.decode(point, network))
+
+    descent = search.descend(loss, space.starts(key, search.starts, network.n_words))
+    return descent, space.decode(descent.point, network)

@@ -1,0 +1,92 @@
+"""Parametrisations: every real array stands for a valid design, so the loop needs no constraint.
+
+Squares, not exponentials, keep things non-negative. So merged thresholds and the corners of the
+simplex are ordinary points, which a descent reaches.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdet.model.attacks import ATTACKS
+from jaxdet.model.network import Network
+from jaxdet.model.pmfs import byzantine_pmf, sensors_of
+from jaxdet.numerics import safe
+from jaxdet.pytree import STATIC, Pytree
+
+
+@dataclass(frozen=True, eq=False)
+class ThresholdSpace(Pytree):
+    """The lowest threshold, then the roots of the gaps, in noise deviations."""
+
+    network: Network
+    per_sensor: bool = field(metadata=STATIC)
+
+    def _unit(self) -> Array:
+        deviation = jnp.broadcast_to(jnp.sqrt(self.network.noise_var), self.network.n_sensors)
+        if self.per_sensor:
+            return deviation[:, None]
+        return jnp.exp(jnp.log(deviation[self.network.n_reference :]).mean())
+
+    def decode(self, point: Array, *, final: bool = False) -> Network:
+        """The network at a point."""
+        steps = point**2 if self.network.folded else (point**2).at[..., 0].set(point[..., 0])
+        thresholds = self._unit() * jnp.cumsum(steps, -1)
+        if final:  # a parallel cumsum may round two merged thresholds out of order
+            thresholds = lax.cummax(thresholds, thresholds.ndim - 1)
+        return replace(self.network, thresholds=thresholds)
+
+    def starts(self, key: Array, count: int) -> Array:
+        """The network's own thresholds, then random ones that all sensors share."""
+        network = self.network
+        own = jnp.atleast_2d(network.thresholds) / self._unit()
+        own = own if self.per_sensor else own.mean(0)
+        z = 1.5 * jax.random.normal(key, (count - 1, network.n_words - 1))
+        z = jnp.sort(jnp.abs(z) if network.folded else z)
+        z = jnp.broadcast_to(z[:, None] if self.per_sensor else z, (count - 1, *own.shape))
+        z = jnp.concatenate([own[None], z])
+        roots = safe.sqrt(jnp.diff(z, prepend=0))
+        return roots if network.folded else roots.at[..., 0].set(z[..., 0])
+
+
+@dataclass(frozen=True, eq=False)
+class AttackSpace(Pytree):
+    """Rows whose normalised squares are pmfs; for flips, one row of flipping and keeping.
+
+    Attributes:
+        stealth: The furthest that a Byzantine's pmf may be from the honest one. An attack beyond
+            it is mixed with honesty until it is that far.
+    """
+
+    fraction: Array
+    stealth: Array | None
+    kind: str = field(metadata=STATIC)
+    spare_references: bool = field(metadata=STATIC)
+
+    def _build(self, pmfs: Array) -> Any:
+        setting = pmfs[0, 0] if self.kind == "flip" else pmfs
+        return ATTACKS[self.kind](self.fraction, setting, spare_references=self.spare_references)
+
+    def decode(self, point: Array, network: Network) -> Any:
+        """The attack at a point."""
+        pmfs = point**2 / (point**2).sum(1, keepdims=True)
+        if self.stealth is not None:
+            honest = sensors_of(network).pmf(0.0)
+            if self.kind == "informed":
+                honest = honest.mean(1, keepdims=True)
+                harmless = honest.T
+            else:
+                harmless = jnp.array([[0.0, 1.0]]) if self.kind == "flip" else jnp.eye(len(honest))
+            lying = jnp.stack([byzantine_pmf(honest, self._build(pmfs), h) for h in (False, True)])
+            distance = jnp.abs(lying - honest[None]).sum(1).max()
+            share = jnp.where(distance > self.stealth, safe.ratio(self.stealth, distance), 1)
+            pmfs = share * pmfs + (1 - share) * harmless
+        return self._build(jnp.where(pmfs > 1, 1, pmfs))  # a corner may round above 1
+
+    def starts(self, key: Array, count: int, n_words: int) -> Array:
+        """Random points away from the corners, where the gradient vanishes."""
+        shape = {"flip": (1, 2), "channel": (n_words, n_words), "informed": (2, n_words)}[self.kind]
+        return jax.random.uniform(key, (count, *shape), minval=0.1)

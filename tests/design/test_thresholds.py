@@ -1,0 +1,115 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxdet as jd
+from jaxdet.design.paper import BEST_THRESHOLDS
+from tests.support import SIGMAS, assert_same_rate, honest, scenario
+
+KEY = jax.random.key(0)
+FLIPS = jd.FlipAttack(0.3, 0.5)
+
+
+def sensor(bits, **options):
+    """One sensor with poor thresholds. Unquantized, its information would be 1/2."""
+    return jd.Network(np.linspace(0.1, 1, 2**bits - 1), 1, **options)
+
+
+@pytest.mark.parametrize(
+    ("bits", "folded", "attack", "efficiency"),
+    [
+        (1, False, None, 0.30421),
+        (2, False, None, 0.73580),
+        (3, False, None, 0.91168),
+        (1, True, None, 0.65224),
+        (2, True, None, 0.8943),
+        (1, False, FLIPS, 0.07608),
+        (2, False, FLIPS, 0.36584),
+    ],
+)
+def test_every_seed_reaches_the_known_optimum(bits, folded, attack, efficiency):
+    for seed in range(5):
+        best = jd.optimize_thresholds(jax.random.key(seed), sensor(bits, folded=folded), attack)
+        assert best.converged
+        assert 2 * float(best.value) == pytest.approx(efficiency, rel=0.005)
+    assert best.trace.max() == best.value
+    if attack is None and not folded:
+        found, table = np.asarray(best.network.thresholds), BEST_THRESHOLDS[bits]
+        assert min(abs(found - table).max(), abs(-found[::-1] - table).max()) < 2e-3
+
+
+@pytest.mark.parametrize(("bits", "efficiency"), [(1, 0.02028), (2, 0.07904)])
+def test_every_seed_solves_the_game(bits, efficiency):
+    for seed in range(5):
+        best = jd.optimize_minimax(jax.random.key(seed), sensor(bits), 0.3)
+        assert best.converged
+        assert 2 * float(best.value) == pytest.approx(efficiency, rel=0.01)
+    np.testing.assert_allclose(jd.fisher_information(best.network, best.attack), best.value, 1e-4)
+
+
+@pytest.mark.parametrize("noise_var", [1e-6, 1e6])
+def test_the_scale_of_the_noise_does_not_matter(noise_var):
+    best = jd.optimize_thresholds(KEY, sensor(2, noise_var=noise_var))
+    assert best.converged
+    assert 2 * float(best.value) * noise_var**2 == pytest.approx(0.7358, rel=1e-3)
+
+
+def test_own_thresholds_for_10000_unequal_sensors_beat_shared_ones():
+    noise_var = np.random.default_rng(0).lognormal(0, 0.5, 10_000)
+    network = jd.Network([-1, 0, 1], 10_000, noise_var=noise_var)
+    shared, own = (jd.optimize_thresholds(KEY, network, per_sensor=flag) for flag in (False, True))
+    assert own.network.thresholds.shape == (10_000, 3)
+    assert shared.converged
+    assert own.value > 1.05 * shared.value
+    assert float(own.value) == pytest.approx(0.7358 * (noise_var**-2).sum() / 2, rel=1e-3)
+
+
+def test_the_papers_setting_has_thresholds_for_any_number_of_bits():
+    network = replace(jd.paper_scenario(bits=4).network, n_sensors=1, n_reference=0, signal_var=1)
+    assert 0.97 < 2 * jd.fisher_information(network) < 1
+
+
+def test_thresholds_merge_when_the_flip_rate_is_unknown():
+    best = jd.optimize_thresholds(KEY, sensor(2), FLIPS, objective=jd.efficient_information)
+    np.testing.assert_allclose(abs(best.network.thresholds), 0.937, atol=2e-3)
+
+
+def test_tuning_for_the_attack_wins_at_the_same_measured_pf():
+    before, trials = scenario(n_reference=0), 200_000
+    after = replace(before, network=jd.optimize_thresholds(KEY, before.network, FLIPS).network)
+    detector = jd.LRT(0.05, sparsity=0.05, attack=FLIPS, calibration="saddlepoint")
+    old, new = (jd.simulate(KEY, detector, truth, trials=trials) for truth in (before, after))
+    assert_same_rate(old.pf, trials, new.pf, trials)
+    assert new.pd - old.pd > SIGMAS * np.sqrt(0.5 / trials)
+
+
+def test_pe_is_minimised_by_an_optimiser_with_a_line_search():
+    objective, network = jd.Objective("pe", jd.LMPT(0.1), sparsity=0.05), honest(1).network
+    best = jd.optimize_thresholds(
+        KEY, network, objective=objective, optimizer=optax.lbfgs(), steps=20
+    )
+    grid = jax.vmap(lambda t: objective(replace(network, thresholds=[t]), None))(
+        jnp.arange(1, 2.5, 0.01)
+    )
+    assert best.converged
+    assert float(best.value) == pytest.approx(float(grid.min()), abs=1e-5)
+
+
+def test_a_run_that_has_merely_stopped_moving_has_not_converged():
+    best = jd.optimize_thresholds(KEY, sensor(1), optimizer=optax.sgd(1e-9), starts=1)
+    assert not best.converged
+    assert "one more step would gain" in best.message
+
+
+def test_nan_is_reported():
+    def cliff(network, attack):
+        return network.thresholds[0] + 0 * jnp.log(5 - network.thresholds[0])
+
+    best = jd.optimize_thresholds(KEY, sensor(1), objective=cliff)
+    assert (best.converged, "NaN" in best.message, 4 < best.value < 5) == (False, True, True)
+    with pytest.raises(ValueError, match=r"objective is NaN .* every start"):
+        jd.optimize_thresholds(KEY, sensor(1), objective=lambda n, a: jnp.nan * n.thresholds[0])
