@@ -20,7 +20,10 @@ from jaxdet.detectors.enhanced import EGLRTRS, ELMPTRS
 from jaxdet.detectors.estimates import cramer_rao_bound
 from jaxdet.detectors.referenced import GLRTRS, LMPTRS
 from jaxdet.detectors.reputation import Reputation
+from jaxdet.files.scenarios import load_scenario, save_scenario
+from jaxdet.files.simulations import load_simulation, save_simulation
 from jaxdet.model.attacks import Attack, ChannelAttack, FlipAttack, InformedAttack
+from jaxdet.model.baseline import Baseline, fit_baseline
 from jaxdet.model.network import Network, quantize
 from jaxdet.model.pmfs import report_pmf
 from jaxdet.model.reports import corrupt, sample_reports
@@ -37,6 +40,7 @@ __all__ = [
     "LMPTRS",
     "LRT",
     "Attack",
+    "Baseline",
     "ChannelAttack",
     "Decision",
     "Detector",
@@ -57,6 +61,9 @@ __all__ = [
     "detect",
     "efficient_information",
     "fisher_information",
+    "fit_baseline",
+    "load_scenario",
+    "load_simulation",
     "optimize_attack",
     "optimize_minimax",
     "optimize_thresholds",
@@ -66,6 +73,8 @@ __all__ = [
     "report_pmf",
     "roc",
     "sample_reports",
+    "save_scenario",
+    "save_simulation",
     "sensors_needed",
     "simulate",
 ]

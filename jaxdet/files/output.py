@@ -26,12 +26,16 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path | None] = ()) -> None:
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
     """Refuse, before any work is done, outputs that cannot be written or that are inputs."""
-    sources = [path for path in inputs if path is not None and path.exists()]
-    for output in outputs:
+    paths = (Path("/dev/stdin") if str(path) == "-" else path for path in filter(None, inputs))
+    sources, taken = [path for path in paths if path.exists()], set()
+    for output in filter(None, outputs):
         if output.exists() and any(output.samefile(source) for source in sources):
             raise ValueError(f"{output} is an input and would be overwritten; name another output")
+        if output.resolve() in taken:
+            raise ValueError(f"{output} is named for two outputs; give each its own file")
+        taken.add(output.resolve())
         folder = next(parent for parent in output.absolute().parents if parent.exists())
         if output.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
             raise ValueError(f"{output} cannot be written; name a file in a folder that you own")
@@ -44,3 +48,8 @@ def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
+
+
+def as_text_cell(name: str) -> str:
+    """A name that a spreadsheet will not run as a formula."""
+    return f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") else name

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdet import checks
@@ -116,6 +117,7 @@ def corrupt(
     *,
     present: Any = None,
     placement: str = "random",
+    first_round: int = 0,
 ) -> Array:
     """Recorded reports as an attack would have changed them. Missing reports stay missing.
 
@@ -126,6 +128,8 @@ def corrupt(
         reports: `(N,)` or `(T, N)` honest words.
         present: Whether the signal is there, once or per round. Only informed attacks need it.
         placement: How the Byzantines are chosen, as in `Scenario`.
+        first_round: The number of rounds before these. With it and one key, a recording corrupted
+            in pieces comes out as it would whole.
     """
     reports = checked_reports(network, reports)
     check_attack(attack, network.n_words)
@@ -141,7 +145,8 @@ def corrupt(
             f"present has shape {present.shape}, but reports has {reports.shape}; "
             "give one boolean, or one per round"
         )
-    return _corrupt(checks.random_key(key), network, attack, reports, present, placement)
+    first = np.uint32(checks.integer("first_round", first_round, 0, 2**32 - 1))
+    return _corrupt(checks.random_key(key), network, attack, reports, present, placement, first)
 
 
 @filter_jit
@@ -152,6 +157,7 @@ def _corrupt(
     reports: Array,
     present: Array,
     placement: str,
+    first_round: Any,
 ) -> Array:
     placement_key, word_key = jax.random.split(key)
     liars = choose_liars(placement_key, network, attack, placement)
@@ -159,5 +165,7 @@ def _corrupt(
     rows = jnp.stack([byzantine_pmf(certain, attack, h) for h in (False, True)], axis=1)
     hypothesis = jnp.broadcast_to(present[..., None], reports.shape).astype(jnp.int32)
     cuts = draws.cut_points(rows)[:, hypothesis, reports]
-    lies = draws.words_at(draws.random_levels(word_key, reports.shape), cuts)
+    rounds = first_round + jnp.arange(reports.size // network.n_sensors, dtype=jnp.uint32)
+    levels = jax.vmap(lambda t: draws.random_levels(jax.random.fold_in(word_key, t), liars.shape))
+    lies = draws.words_at(levels(rounds).reshape(reports.shape), cuts)
     return jnp.where(jnp.broadcast_to(liars, reports.shape) & (reports != MISSING), lies, reports)

@@ -1,0 +1,126 @@
+"""NumPy and MATLAB files. Nothing is ever unpickled."""
+
+import math
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from scipy.io import loadmat, whosmat
+
+from jaxdet.files.cells import Layout
+from jaxdet.files.table import SAMPLE_ROWS, Block, Table, block_rows
+
+MAX_VALUES = 2**28
+
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_OTHER_FORMATS = {
+    b"MATLAB 7.3": "a MATLAB v7.3 file; save it with save('name.mat', 'variable', '-v7')",
+    b"\x89HDF": "an HDF5 file; save the matrix as .npy, or in MATLAB with save(..., '-v7')",
+    b"\x1f\x8b": "compressed; pipe it in: gunzip -c FILE | jaxdet detect -",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+}
+
+Shape = tuple[int, ...]
+
+
+def array_format(head: bytes, name: str) -> str | None:
+    """The kind of array file that starts with these bytes; None for text."""
+    for magic, fault in _OTHER_FORMATS.items():
+        if head.startswith(magic):
+            raise ValueError(f"it is {fault}")
+    # Version 4 MATLAB files have no signature.
+    if head[124:128] in (b"\0\1IM", b"\1\0MI") or (name.lower().endswith(".mat") and b"\0" in head):
+        return "mat"
+    return "npy" if head.startswith(npy.MAGIC_PREFIX) else "npz" if head[:4] == b"PK\3\4" else None
+
+
+def read_array(file: IO[bytes], kind: str, layout: Layout) -> Table:
+    """The table in a file that can seek."""
+    notes: list[str] = []
+    if kind == "npy":
+        with _damage():
+            shape = _npy_shape(file)
+        _pick({"the array": shape}, None, notes)
+        file.seek(0)
+        with _damage():
+            array = npy.read_array(file, allow_pickle=False)
+    elif kind == "npz":
+        array = _read_npz(file, layout.array, notes)
+    else:
+        with _damage():
+            found = {n: s if k.startswith(_MATLAB_NUMBERS) else None for n, s, k in whosmat(file)}
+        name = _pick(found, layout.array, notes)
+        file.seek(0)
+        with _damage():
+            array = loadmat(file, variable_names=[name])[name]
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiub":
+        raise ValueError(f"it holds {array.dtype} values; save a full matrix of real numbers")
+    matrix = np.atleast_2d(array)
+    matrix = (matrix.T if layout.transpose else matrix)[layout.skip_rows :]
+    if not matrix.size:
+        raise ValueError(f"no rounds are left of shape {array.shape}; check --skip-rows")
+
+    def blocks(columns: list[int]) -> Iterator[Block]:
+        step = block_rows(matrix.shape[1])
+        for start in range(0, len(matrix), step):
+            values = matrix[start : start + step, columns].astype(np.float64)
+            first = layout.skip_rows + start + 1
+            yield Block(range(first, first + len(values)), values)
+
+    sample, unit = matrix[:SAMPLE_ROWS].astype(np.float64), "column" if layout.transpose else "row"
+    return Table(None, sample, [False] * matrix.shape[1], blocks, unit, notes)
+
+
+@contextmanager
+def _damage() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # the parsers raise a dozen kinds on a broken file
+        raise ValueError(f"it is damaged or cut short ({error!s:.80}); save it again") from None
+
+
+def _npy_shape(file: IO[bytes]) -> Shape | None:
+    """The shape in a header, or None if the values are not real numbers."""
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    return shape if dtype.kind in "fiub" else None
+
+
+def _read_npz(file: IO[bytes], wanted: str | None, notes: list[str]) -> Any:
+    found = {}
+    with _damage():
+        archive = zipfile.ZipFile(file)
+        for entry in archive.namelist():
+            if entry.endswith(".npy"):
+                with archive.open(entry) as member:
+                    found[entry.removesuffix(".npy")] = _npy_shape(member)
+    if not found:
+        raise ValueError("it is a spreadsheet or an archive without arrays; save it as CSV")
+    name = _pick(found, wanted, notes)
+    with _damage(), archive.open(f"{name}.npy") as member:
+        return npy.read_array(member, allow_pickle=False)
+
+
+def _pick(found: Mapping[str, Shape | None], wanted: str | None, notes: list[str]) -> str:
+    """The name of the array to read, judged by shapes alone."""
+    shapes = {name: shape for name, shape in found.items() if shape is not None}
+    listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+    candidates = [name for name, shape in shapes.items() if math.prod(shape) > 1]
+    if not candidates:
+        raise ValueError("it holds no plain matrix of real numbers; save the recording as one")
+    if wanted is not None and wanted not in shapes:
+        raise ValueError(f"--array is {wanted!r}; give one of {listing}")
+    if wanted is None and len(candidates) > 1:
+        raise ValueError(f"it holds several arrays: {listing}; choose one with --array")
+    name = candidates[0] if wanted is None else wanted
+    if len(shapes[name]) > 2 or math.prod(shapes[name]) > MAX_VALUES:
+        raise ValueError(
+            f"{name} has shape {shapes[name]}; give (rounds, sensors), of at most "
+            f"{MAX_VALUES:,} values. Text files may be longer"
+        )
+    if len(found) > 1:
+        notes.append(f"Read the array {name}.")
+    return name

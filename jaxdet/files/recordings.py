@@ -1,0 +1,135 @@
+"""A user's recording, as blocks of words or of readings."""
+
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from jaxdet.files.arrays import MAX_VALUES, array_format, read_array
+from jaxdet.files.cells import Layout, Numbers
+from jaxdet.files.columns import describe, sensor_columns
+from jaxdet.files.decoding import Rewound, guess_encoding, text_lines
+from jaxdet.files.table import Block, Table
+from jaxdet.files.text import read_text
+from jaxdet.model.network import MISSING, Network
+
+_LONGEST_RUN_OF_READINGS = 4  # a first row of 1, 2, 3, 4, 5 is taken for a header
+
+
+class Recording:
+    """The sensors' columns of a table: words for a `network`, or readings without one."""
+
+    def __init__(self, table: Table, layout: Layout, network: Network | None) -> None:
+        self.table, self.gap = table, Numbers(layout).gap_value
+        self.top = 0 if network is None else network.n_words - 1
+        expected = None if network is None else network.n_sensors
+        self.columns = sensor_columns(table, layout, expected, self.top)
+        self.blank: list[int] = []
+        if network is not None:
+            self._match(network.n_sensors)
+
+    def _match(self, n_sensors: int) -> None:
+        table, last = self.table, self.columns[-1]
+        unnamed = not (table.header and table.header[last]) and not table.labels[last]
+        if len(self.columns) == n_sensors + 1 and unnamed and np.isnan(table.sample[:, last]).all():
+            self.blank = [self.columns.pop()]  # a delimiter ends each line
+        if len(self.columns) == n_sensors:
+            return
+        rows = 0
+        for block in table.blocks([]):
+            rows += len(block.lines)
+            if rows > n_sensors + 1:
+                break
+        if rows in (n_sensors, n_sensors + 1):
+            cure = f"with {rows} rows it looks transposed: give --transpose, or leave that out"
+        elif len(self.columns) > n_sensors:
+            cure = "leave out the others with --drop-columns, or give --sensors"
+        else:
+            cure = "give --sensors, or check --delimiter"
+        raise ValueError(
+            f"each round has {len(self.columns)} columns, but n_sensors is {n_sensors}; {cure}"
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """Each sensor's name, or else the number of its column."""
+        header = self.table.header
+        return [(header and header[column]) or f"column {column + 1}" for column in self.columns]
+
+    def _blocks(self) -> Iterator[Block]:
+        for lines, values in self.table.blocks(self.columns + self.blank):
+            stray = np.zeros(values.shape, bool)
+            stray[:, len(self.columns) :] = ~np.isnan(values[:, len(self.columns) :])
+            self._refuse(Block(lines, values), stray, "makes the row ragged; check --drop-columns")
+            values = values[:, : len(self.columns)]
+            # A float32 file holds a rounded copy of the value that marks its gaps.
+            with np.errstate(over="ignore"):
+                gaps = (values == self.gap) | (values == np.float32(self.gap))
+            yield Block(lines, np.where(gaps, np.nan, values))
+
+    def _refuse(self, block: Block, bad: np.ndarray, fault: str) -> None:
+        if bad.any():
+            row, index = np.argwhere(bad)[0]
+            column = describe(self.table, (self.columns + self.blank)[index])
+            value = block.values[row, index]
+            raise ValueError(f"{self.table.unit} {block.lines[row]}, {column}: {value:g} {fault}")
+
+    def readings(self) -> Iterator[np.ndarray]:
+        """`(rounds, sensors)` blocks, with NaN for a gap."""
+        for block in self._blocks():
+            self._refuse(block, np.isinf(block.values), "is no reading; mark gaps with --missing")
+            yield block.values
+
+    def words(self, first_word: int | None) -> Iterator[np.ndarray]:
+        """`(rounds, sensors)` blocks of words from 0, with -1 for a gap."""
+        first, zero_seen = first_word or 0, False
+        top = self.top + first
+        for block in self._blocks():
+            values = block.values
+            gaps = np.isnan(values) | (values == MISSING)
+            zero_seen |= bool((values == 0).any())
+            bad = ~gaps & ((values < first) | (values > top) | (values != np.floor(values)))
+            if bad.any() and not zero_seen and not first and (values[bad] == top + 1).all():
+                cure = "and with no 0 the words look numbered from 1: give --first-word 1"
+            else:
+                cure = (
+                    "so give --baseline ROWS if these are raw readings, --missing if it marks a "
+                    "gap, or --header if the line holds names"
+                )
+            self._refuse(block, bad, f"is not a word from {first} to {top}, {cure}")
+            yield np.where(gaps, MISSING, values - first).astype(np.int32)
+        if first_word is None and not zero_seen:
+            self.table.notes.append("No word is 0; if they count from 1, give --first-word 1.")
+
+
+@contextmanager
+def open_recording(path: Path, layout: Layout, network: Network | None) -> Iterator[Recording]:
+    """Open a file of any supported kind, known by its content. `-` is standard input."""
+    with ExitStack() as stack:
+        file: IO[bytes] = (
+            sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
+        )
+        head = file.read(4096)
+        kind = array_format(head, path.name)
+        if kind is not None:
+            table = read_array(_seekable(head, file), kind, layout)
+        elif layout.array is not None:
+            raise ValueError(f"--array is {layout.array!r}, but the file is text; leave it out")
+        else:
+            stream = io.BufferedReader(Rewound(head, file))
+            lines = text_lines(stream, layout.encoding or guess_encoding(head))
+            largest = _LONGEST_RUN_OF_READINGS if network is None else network.n_words
+            table = read_text(lines, layout, largest)
+        yield Recording(table, layout, network)
+
+
+def _seekable(head: bytes, file: IO[bytes]) -> IO[bytes]:
+    if file.seekable():
+        file.seek(0)
+        return file
+    # Whatever lies past the largest array that is accepted could not be used.
+    return io.BytesIO(head + file.read(8 * MAX_VALUES))

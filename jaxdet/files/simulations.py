@@ -1,0 +1,70 @@
+"""Saved simulations, as JSON. A checkpoint is the same file with several of them."""
+
+import json
+import os
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdet import checks
+from jaxdet.files.documents import FORMAT_VERSION, check_version, naming, read_document
+from jaxdet.files.output import write_atomically
+from jaxdet.simulation.results import Origin, Simulation, Weighting
+
+
+def save_simulation(path: str | os.PathLike, result: Simulation) -> None:
+    """Write a result as JSON, in one step, to merge or resume it in another process."""
+    checks.provides("result", result, ["_origin"], "the result of simulate")
+    write_atomically(Path(path), simulations_text([result]))
+
+
+def load_simulation(path: str | os.PathLike) -> Simulation:
+    """Read what `save_simulation` wrote."""
+    with naming(path):
+        results = parse_simulations(read_document(path))[0]
+        if len(results) != 1:
+            raise ValueError(f"it holds {len(results)} results; give a file from save_simulation")
+        return results[0]
+
+
+def simulations_text(results: Sequence[Simulation], **settings: Any) -> str:
+    """The file for some results, and the settings that made them."""
+    records = [
+        {
+            "trials": result.trials,
+            "false_alarms": result.false_alarms,
+            "detections": result.detections,
+            "prior": result.prior,
+            **result._origin._asdict(),
+            "weighting": result._weighting and result._weighting._asdict(),
+        }
+        for result in results
+    ]
+    document = {"format_version": FORMAT_VERSION, "version": version("jaxdet")}
+    document |= {"settings": settings, "simulations": records}
+    return json.dumps(document, default=lambda array: array.tolist()) + "\n"
+
+
+def parse_simulations(text: str) -> tuple[list[Simulation], dict[str, Any]]:
+    """Undo `simulations_text`."""
+    try:
+        document = json.loads(text)
+        check_version(document["format_version"])
+        return list(map(_simulation, document["simulations"])), dict(document["settings"])
+    except (json.JSONDecodeError, KeyError, TypeError, AttributeError, OverflowError):
+        raise ValueError("it is no saved simulation, or is damaged; name another file") from None
+
+
+def _simulation(record: dict[str, Any]) -> Simulation:
+    trials = checks.integer("trials", record["trials"], 1, 2**63 - 1)
+    counts = np.array([record["false_alarms"], record["detections"]], np.int64)
+    checks.require("counts", counts, lambda c: (c >= 0) & (c <= trials), "the file is damaged")
+    chunk = checks.integer("chunk", record["chunk"], 1, 2**24)
+    origin = Origin(record["experiment"], tuple(record["streams"]), chunk)
+    weighting = record["weighting"]
+    if weighting is not None:
+        weighting = Weighting(**{name: np.array(pair) for name, pair in weighting.items()})
+    return Simulation(trials, counts[0], counts[1], float(record["prior"]), origin, weighting)

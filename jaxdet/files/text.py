@@ -1,0 +1,198 @@
+"""Delimited text: finds the delimiter, the title and the header, then streams the rows."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from jaxdet.files.cells import Layout, Numbers
+from jaxdet.files.table import SAMPLE_ROWS, Block, Table, block_rows
+
+MAX_TRANSPOSED_CELLS = 2**24
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_COMMENT = re.compile(r"""\s*["']?(#(?!N/A)|%|//)""")
+_SAMPLE_CHARACTERS = 2**21
+
+Line = tuple[int, str]
+Row = tuple[int, list[str]]
+
+
+def read_text(text: Iterable[str], layout: Layout, largest_word: int) -> Table:
+    """The table in a text. A first row that counts past `largest_word` is a header of numbers."""
+    numbers, notes = Numbers(layout), list[str]()
+    lines: Iterator[Line] = (
+        (number, line)
+        for number, line in itertools.islice(enumerate(text, 1), layout.skip_rows, None)
+        if line.strip() and not _COMMENT.match(line)
+    )
+    first, size = [], 0
+    for numbered in lines:
+        first.append(numbered)
+        size += len(numbered[1])
+        if len(first) >= SAMPLE_ROWS or (size > _SAMPLE_CHARACTERS and len(first) >= 12):
+            break
+    delimiter = layout.delimiter
+    if first and (hint := re.fullmatch(r'"?sep=(.)"?\s*', first[0][1])):  # Excel's
+        delimiter, first = delimiter or hint[1], first[1:]
+    delimiter = delimiter or max(_DELIMITERS, key=lambda d: _fit(first[-8:], d, numbers))
+    rows = _filled(_split(itertools.chain(first, lines), delimiter), notes)
+    sample = list(itertools.islice(rows, len(first)))
+    if layout.transpose:
+        sample, rows = _transposed(itertools.chain(sample, rows), numbers), iter(())
+    header, sample, width = _split_header(sample, layout.header, numbers, largest_word, notes)
+    if delimiter != ";":
+        numbers.check_commas(sample)
+
+    def blocks(columns: list[int]) -> Iterator[Block]:
+        every = itertools.chain(sample, rows)
+        while batch := list(itertools.islice(every, block_rows(width))):
+            values = []
+            for line, cells in batch:
+                _check_width(line, cells, width)
+                values.append(numbers.row([cells[column] for column in columns], line, columns))
+            yield Block([line for line, _ in batch], np.array(values))
+
+    for line, cells in sample:
+        _check_width(line, cells, width)
+    cells_by_column = list(zip(*(cells[:width] for _, cells in sample[:SAMPLE_ROWS]), strict=True))
+    labels = [
+        any(map(numbers.is_text, cells)) and not any(map(numbers.is_number, cells))
+        for cells in cells_by_column
+    ]
+    rough = np.array([[_roughly(cell, numbers) for cell in cells] for cells in cells_by_column])
+    return Table(header, rough.T, labels, blocks, "column" if layout.transpose else "line", notes)
+
+
+def _roughly(cell: str, numbers: Numbers) -> float:
+    """A cell's value for judging its column, without holding it to a decimal mark."""
+    try:
+        return float(cell.replace(",", ".")) if numbers.is_number(cell) else np.nan
+    except ValueError:
+        return np.nan
+
+
+def _split(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
+    number = 0
+
+    def texts() -> Iterator[str]:
+        nonlocal number
+        for number, line in lines:  # noqa: B007
+            yield (" ".join(line.split()) if delimiter == " " else line) + "\n"
+
+    try:
+        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
+            yield number, cells
+    except csv.Error as error:
+        raise ValueError(f"line {number}: {error}; close the quote, or give --delimiter") from None
+
+
+def _fit(lines: list[Line], delimiter: str, numbers: Numbers) -> tuple[bool, float]:
+    """Whether the delimiter splits numbers off the last line, and its share of readable cells."""
+    rows = [next(_split([(n, line[:10_000])], delimiter))[1] for n, line in lines]
+    rows = [row for row in rows if any(map(numbers.is_number, row))]
+    cells = [cell for row in rows for cell in row]
+    split = sum(len(row) > 1 for row in rows) > len(rows) / 2
+    return split, sum(not numbers.is_text(cell) for cell in cells) / max(len(cells), 1)
+
+
+def _filled(rows: Iterable[Row], notes: list[str]) -> Iterator[Row]:
+    told = False
+    for line, cells in rows:
+        if any(map(str.strip, cells)):
+            yield line, cells
+        elif not told:
+            told = True
+            notes.append(
+                f"Skipped rows of empty cells, the first on line {line}; "
+                "write NA in them if they are rounds without a report."
+            )
+
+
+def _usual_width(rows: list[Row], numbers: Numbers) -> int:
+    widths = [len(cells) for _, cells in rows if any(map(numbers.is_number, cells))]
+    if not widths:
+        raise ValueError("found no rows of numbers; check --delimiter, --skip-rows and --encoding")
+    # Titles come first, so a tie goes to the later rows.
+    return Counter(reversed(widths)).most_common(1)[0][0]
+
+
+def _check_width(line: int, cells: list[str], width: int) -> None:
+    if len(cells) < width or any(map(str.strip, cells[width:])):
+        raise ValueError(
+            f"line {line} is ragged: it has {len(cells)} cells where others have {width}; write NA "
+            "for a missing value, or check --delimiter and --skip-rows"
+        )
+
+
+def _transposed(rows: Iterable[Row], numbers: Numbers) -> list[Row]:
+    held, size = [], 0
+    for row in rows:
+        held.append(row)
+        size += len(row[1])
+        if size > MAX_TRANSPOSED_CELLS:
+            raise ValueError(
+                f"--transpose holds text in memory, up to {MAX_TRANSPOSED_CELLS:,} cells; "
+                "save the file with a row per round, or as .npy"
+            )
+    width = _usual_width(held, numbers)
+    held = list(
+        itertools.dropwhile(lambda row: len(row[1]) < width and numbers.is_text(row[1][0]), held)
+    )
+    for line, cells in held:
+        _check_width(line, cells, width)
+    columns = zip(*(cells[:width] for _, cells in held), strict=True)
+    return [(number, list(cells)) for number, cells in enumerate(columns, 1)]
+
+
+def _split_header(
+    rows: list[Row], header: bool | None, numbers: Numbers, largest_word: int, notes: list[str]
+) -> tuple[list[str] | None, list[Row], int]:
+    """The names, the rows of data, and their width."""
+    width = _usual_width(rows, numbers)
+
+    def is_data(cells: list[str]) -> bool:
+        texts, values = sum(map(numbers.is_text, cells)), sum(map(numbers.is_number, cells))
+        # A line of the right width with a stray word is a faulty round, and no title.
+        return not texts or (values >= texts and len(cells) >= width)
+
+    def counts_columns(cells: list[str]) -> bool:
+        unnamed_index = not cells[0].strip() or numbers.is_text(cells[0])
+        names = [cell.strip() for cell in cells[unnamed_index:width]]
+        runs = (range(first, first + len(names)) for first in (0, 1))
+        return any(names == list(map(str, run)) and run.stop - 1 > largest_word for run in runs)
+
+    start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
+    named = start > 0 and _could_name(rows[start - 1][1], width)
+    if (
+        start < len(rows)
+        and not named
+        and (header or (header is None and counts_columns(rows[start][1])))
+    ):
+        notes.append(f"Took line {rows[start][0]} for a header; --no-header makes it a round.")
+        start, named = start + 1, True
+    if start == len(rows):
+        raise ValueError("found no rows of numbers; check --delimiter, and --drop-columns of text")
+    if named and header is False:
+        start, named = start - 1, False
+    # Of several lines that could name the columns, the later ones give units.
+    top = start - named
+    while named and top > 0 and _could_name(rows[top - 1][1], width) and _is_units(rows[top][1]):
+        top -= 1
+    if top:
+        notes.append(f"Skipped the title, up to line {rows[top - 1][0]}.")
+    names = [cell.strip() for cell in rows[top][1][:width]] if named else None
+    # R and others leave the index column out of the header.
+    return names and [""] * (width - len(names)) + names, rows[start:], width
+
+
+def _could_name(cells: list[str], width: int) -> bool:
+    filled = sum(bool(cell.strip()) for cell in cells)
+    return len(cells) >= width - 1 and width / 2 <= filled <= width
+
+
+def _is_units(cells: list[str]) -> bool:
+    return len(set(cells)) <= len(cells) / 2
