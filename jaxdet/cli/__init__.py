@@ -1,1 +1,1 @@
-"""The `jaxdet` command: a file per subcommand."""
+"""The `jaxdet` command: its subcommands, and what they share."""

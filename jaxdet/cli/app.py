@@ -8,10 +8,13 @@ from typing import Annotated
 import typer
 
 from jaxdet.cli.compare import compare
+from jaxdet.cli.detect import detect
 from jaxdet.cli.terminal import printable
+from jaxdet.cli.tuning import attack, design
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(compare)
+for command in (compare, attack, design, detect):
+    app.command()(command)
 
 
 @app.callback(invoke_without_command=True)
@@ -28,8 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Bad input gives one line on standard error and exit code 2."""
     try:
         return app(arguments, prog_name="jaxdet", standalone_mode=False) or 0
-    except (ValueError, OSError) as error:
+    except ValueError as error:
         message = str(error)
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     except Exception as error:
         # Typer's usage errors come from Click or from its own copy of it, by version.
         if not hasattr(error, "format_message"):

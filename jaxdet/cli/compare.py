@@ -1,85 +1,149 @@
 """`jaxdet compare`: every detector under flips of growing strength."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import jax
 from typer import Option
 
 import jaxdet as jd
 from jaxdet import checks, plots
-from jaxdet.cli import options, terminal
+from jaxdet.cli import cluster, options, report, terminal
 from jaxdet.cli.catalogue import DETECTORS, WITHOUT_REFERENCES, detector_name
+from jaxdet.cli.checkpoint import Checkpoint
 from jaxdet.files.output import check_outputs, csv_text, write_atomically
-from jaxdet.simulation.driver import MAX_ROUNDS
+from jaxdet.simulation.driver import MAX_ROUNDS, MAX_TRIALS
+from jaxdet.simulation.fingerprint import fingerprint
 
-FLIP_PROBS = "0,0.1,0.3,0.5,0.7,1"
+FLIP_PROBS = (0.0, 0.1, 0.3, 0.5, 0.7, 1.0)
+
+
+class Case(NamedTuple):
+    """One row of the table. `flip_prob` is None under an attack other than flips."""
+
+    name: str
+    flip_prob: float | None
+    detector: Any
+    scenario: jd.Scenario
 
 
 def compare(
+    scenario_file: options.ScenarioFile = None,
     bits: options.Bits = None,
     sensors: options.Sensors = None,
     references: options.References = None,
     sparsity: options.Sparsity = None,
     fraction: options.Fraction = None,
-    flip_prob: Annotated[str, Option(help="The values of P_A, with commas.")] = FLIP_PROBS,
-    detector: Annotated[str, Option(help="The detectors, with commas.")] = "all",
+    flip_prob: Annotated[
+        str | None, Option(help="The values of P_A, with commas.  [default: 0,0.1,0.3,0.5,0.7,1]")
+    ] = None,
+    spare_references: options.Spare = None,
+    detector: Annotated[str, Option(help=f"With commas, from {', '.join(DETECTORS)}.")] = "all",
     pfa: options.Pfa = 0.4,
     tolerance: options.Tolerance = 0.5,
-    rounds: Annotated[int, Option(help="Rounds per trial; the last is reported.")] = 100,
+    rounds: options.Rounds = 100,
     trials: options.Trials = 2000,
+    width: Annotated[float | None, Option(help="Stop early at intervals this narrow.")] = None,
     seed: options.Seed = 0,
     out: options.Out = Path("results"),
     as_json: options.Json = False,
+    checkpoint: Annotated[Path | None, Option(help="Keep progress here; a rerun goes on.")] = None,
+    coordinator: Annotated[str | None, Option(help="HOST:PORT of a cluster's process 0.")] = None,
+    processes: Annotated[int | None, Option(help="The number of processes in it.")] = None,
+    process_id: Annotated[int | None, Option(help="This one's number, from 0.")] = None,
 ) -> None:
     """Simulate the detectors under attack; by default, in the paper's setting."""
-    scenario = options.build_scenario(bits, sensors, references, sparsity, fraction)
-    names = DETECTORS if detector == "all" else map(detector_name, detector.split(","))
-    cases = [
-        _case(name, scenario, value, pfa, tolerance)
-        for name in dict.fromkeys(names)
-        for value in _flip_probs(flip_prob)
+    cluster.join(coordinator, processes, process_id)
+    scenario = options.overridden(
+        options.base_scenario(scenario_file, placement="exact"),
+        bits=bits,
+        sensors=sensors,
+        references=references,
+        sparsity=sparsity,
+        fraction=fraction,
+        spare_references=spare_references,
+    )
+    names = list(
+        dict.fromkeys(DETECTORS if detector == "all" else map(detector_name, detector.split(",")))
+    )
+    flip_probs = _flip_probs(flip_prob, scenario)
+    cases = [_case(name, scenario, value, pfa, tolerance) for name in names for value in flip_probs]
+    settings = {"detector": names, "flip_prob": flip_probs, "pfa": pfa, "tolerance": tolerance}
+    settings |= {"rounds": checks.integer("rounds", rounds, 1, MAX_ROUNDS), "seed": seed}
+    trials, key = checks.integer("trials", trials, 1, MAX_TRIALS), options.seed_key(seed)
+    table, picture, record = outputs = [out / f"compare.{kind}" for kind in ("csv", "png", "json")]
+    if cluster.is_first():
+        check_outputs([*outputs, checkpoint], [scenario_file])
+
+    kept = Checkpoint(checkpoint, settings | {"scenario": fingerprint(scenario)})
+    _run(key, cases, kept, trials=trials, warmup=rounds - 1, width=width)
+    if not cluster.is_first():
+        return
+    rows = [
+        {"detector": case.name, "flip_prob": case.flip_prob} | report.result_columns(result)
+        for case, result in zip(cases, kept.results, strict=True)
     ]
-    warmup = checks.integer("rounds", rounds, 1, MAX_ROUNDS) - 1
-    key = options.seed_key(seed)
-    table, picture = out / "compare.csv", out / "compare.png"
-    check_outputs([table, picture])
-
-    rows = []
-    with terminal.progress_bar() as bar:
-        for index, (labels, *experiment) in enumerate(bar.track(cases, description="Simulating")):
-            case_key = jax.random.fold_in(key, index)
-            result = jd.simulate(case_key, *experiment, trials=trials, warmup=warmup)
-            rows.append(labels | terminal.rate_columns(result))
-
-    title = f"{scenario.network.n_sensors} sensors, round {rounds}, {trials:,} trials"
+    text = report.json_text(scenario, settings | {"trials": trials, "width": width}, results=rows)
+    amount = f"up to {trials:,}" if width else f"{trials:,}"
+    title = f"{scenario.network.n_sensors} sensors, round {rounds}, {amount} trials"
     write_atomically(table, csv_text(rows))
+    write_atomically(record, text)
     write_atomically(picture, plots.render(plots.comparison(rows, pfa, title)))
     if as_json:
-        print(json.dumps({"results": rows}, indent=2))
+        print(text, end="")
         return
     print(title)
-    sections: dict[float, list] = {}
+    sections: dict[str, list] = {}
     for row in rows:
-        cells = [f"{row['flip_prob']:g}", row["detector"], *terminal.rate_cells(row, trials)]
-        sections.setdefault(row["flip_prob"], []).append(cells)
+        strength = "-" if row["flip_prob"] is None else f"{row['flip_prob']:g}"
+        sections.setdefault(strength, []).append(
+            [strength, row["detector"], *terminal.rate_cells(row)]
+        )
     terminal.print_table(["P_A", "detector", *terminal.RATE_HEADINGS], sections.values())
-    print(f"Wrote {table} and {picture}")
+    print(f"Wrote {table}, {picture} and {record}")
 
 
-def _flip_probs(text: str) -> list[float]:
+def _flip_probs(text: str | None, scenario: jd.Scenario) -> list[Any]:
+    """Flips are swept, with the scenario's own among them. Any other attack is run as it is."""
+    if text is None:
+        own = getattr(scenario.attack, "flip_prob", None)
+        return [None] if own is None else sorted({*FLIP_PROBS, report.rounded(own)})
     try:
         return sorted({float(value) for value in text.split(",")})
     except ValueError:
         raise ValueError(f"flip_prob is {text!r}; give numbers with commas: 0,0.5,1") from None
 
 
-def _case(name: str, scenario: Any, flip_prob: float, pfa: float, tolerance: float) -> tuple:
-    scenario = replace(scenario, attack=replace(scenario.attack, flip_prob=flip_prob))
+def _case(name: str, scenario: Any, flip_prob: float | None, pfa: float, tolerance: float) -> Case:
+    scenario = options.overridden(scenario, flip_prob=flip_prob)
     if name in WITHOUT_REFERENCES:  # as in the paper, they get every sensor
         scenario = replace(scenario, network=replace(scenario.network, n_reference=0))
     detector = DETECTORS[name](pfa, scenario, tolerance)
-    detector.init(scenario.network)  # refuses an unsuitable network before anything runs
-    return {"detector": name, "flip_prob": flip_prob}, detector, scenario
+    try:
+        detector.init(scenario.network)
+    except ValueError as error:
+        raise ValueError(f"{error} (--detector chooses which are run)") from None
+    return Case(name, flip_prob, detector, scenario)
+
+
+def _run(key: jax.Array, cases: list[Case], kept: Checkpoint, **settings: Any) -> None:
+    with terminal.progress_bar(cluster.is_first()) as bar, cluster.quiet_collectives():
+        task = bar.add_task("Simulating", total=len(cases))
+        try:
+            for index, case in enumerate(cases):
+
+                def progress(result: jd.Simulation, index: int = index) -> None:
+                    kept.update(index, result)
+                    bar.update(task, completed=index + result.trials / settings["trials"])
+
+                jd.simulate(
+                    jax.random.fold_in(key, index),
+                    case.detector,
+                    case.scenario,
+                    progress=progress,
+                    resume=kept.result(index),
+                    **settings,
+                )
+        finally:
+            kept.write()

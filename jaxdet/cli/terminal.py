@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from jaxdet.simulation.results import Simulation
+from jaxdet.files.scenarios import scenario_table
+from jaxdet.model.scenario import Scenario
 
 RATE_HEADINGS = ("Pf (95%)", "Pd (95%)", "Pe (95%)")
 
@@ -25,19 +27,9 @@ def progress_bar(visible: bool = True) -> Progress:
     return Progress(console=console, transient=True, disable=not (visible and console.is_terminal))
 
 
-def rate_columns(result: Simulation) -> dict[str, float]:
-    """A one-round result's rates and interval ends, as plain numbers."""
-    columns: dict[str, float] = {}
-    for rate in ("pf", "pd", "pe"):
-        values = getattr(result, rate), *getattr(result, f"{rate}_interval")
-        names = rate, f"{rate}_low", f"{rate}_high"
-        columns |= {name: float(f"{value:.7g}") for name, value in zip(names, values, strict=True)}
-    return columns
-
-
-def rate_cells(row: Mapping[str, Any], trials: int) -> list[str]:
+def rate_cells(row: Mapping[str, Any]) -> list[str]:
     """Pf, Pd and Pe with their intervals, to as many decimals as the trials support."""
-    decimals = max(3, math.ceil(math.log10(trials) / 2) + 1)
+    decimals = max(3, math.ceil(math.log10(row["trials"]) / 2) + 1)
 
     def text(value: float) -> str:
         return f"{value:.1e}" if 0 < value < 10**-decimals else f"{value:.{decimals}f}"
@@ -56,3 +48,14 @@ def print_table(headings: Sequence[str], sections: Iterable[Iterable[Sequence[st
             table.add_row(*row)
         table.add_section()
     Console(width=200, markup=False, highlight=False).print(table)
+
+
+def print_design(scenario: Scenario) -> None:
+    """Print a scenario's thresholds and attack; large arrays in brief."""
+    table = scenario_table(scenario)
+    for name, value in (
+        {"thresholds": table["network"]["thresholds"]} | table.get("attack", {})
+    ).items():
+        if isinstance(value, list | float):
+            style: dict[str, Any] = {"precision": 4, "suppress_small": True, "threshold": 64}
+            print(f"{name}:", np.array2string(np.array(value), prefix=f"{name}: ", **style))

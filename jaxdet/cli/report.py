@@ -1,0 +1,31 @@
+"""Results as plain values, for CSV and JSON."""
+
+import json
+from importlib.metadata import version
+from typing import Any
+
+from jaxdet.files.documents import FORMAT_VERSION
+from jaxdet.files.scenarios import scenario_table
+from jaxdet.model.scenario import Scenario
+from jaxdet.simulation.results import Simulation
+
+
+def rounded(value: Any) -> float:
+    """A number to the digits that float32 holds."""
+    return float(f"{value:.7g}")
+
+
+def result_columns(result: Simulation) -> dict[str, Any]:
+    """A one-round result's rates, interval ends and counts."""
+    columns: dict[str, Any] = {}
+    for rate in ("pf", "pd", "pe"):
+        values = getattr(result, rate), *getattr(result, f"{rate}_interval").tolist()
+        columns |= zip((rate, f"{rate}_low", f"{rate}_high"), map(rounded, values), strict=True)
+    counts = ("trials", "false_alarms", "detections")
+    return columns | {name: int(getattr(result, name)) for name in counts}
+
+
+def json_text(scenario: Scenario, settings: dict[str, Any], **content: Any) -> str:
+    """Results, with all that it takes to make them again."""
+    head = {"format_version": FORMAT_VERSION, "version": version("jaxdet"), **settings}
+    return json.dumps(head | {"scenario": scenario_table(scenario)} | content, indent=2) + "\n"

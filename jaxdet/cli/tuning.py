@@ -1,0 +1,223 @@
+"""`jaxdet attack` and `jaxdet design`: optimise one side, and confirm it by simulation."""
+
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+from typer import Exit, Option
+
+import jaxdet as jd
+from jaxdet import checks, plots
+from jaxdet.cli import options, report, terminal
+from jaxdet.cli.catalogue import DETECTORS, detector_name
+from jaxdet.design.objectives import FIGURES
+from jaxdet.files.output import check_outputs, write_atomically
+from jaxdet.files.scenarios import scenario_table
+from jaxdet.simulation.driver import MAX_ROUNDS, MAX_TRIALS
+
+INFORMATION = {"fisher": jd.fisher_information, "efficient": jd.efficient_information}
+OBJECTIVES = (*INFORMATION, *FIGURES)
+
+ObjectiveName = Annotated[
+    str | None, Option(help=f"One of {', '.join(OBJECTIVES)}.  [default: fisher]")
+]
+DetectorName = Annotated[
+    str, Option(help="The detector that is simulated, and whose deflection, pd or pe is meant.")
+]
+Steps = Annotated[int | None, Option(help="Steps of the optimiser from each start.")]
+
+
+@dataclass(frozen=True)
+class Study:
+    """The settings that both commands share."""
+
+    command: str
+    objective: str
+    detector: str
+    pfa: float
+    tolerance: float
+    rounds: int
+    trials: int
+    seed: int
+
+    def build_detector(self, scenario: jd.Scenario) -> Any:
+        return DETECTORS[self.detector](self.pfa, scenario, self.tolerance)
+
+    def build_objective(self, scenario: jd.Scenario) -> Any:
+        if checks.choice("objective", self.objective, OBJECTIVES) in INFORMATION:
+            return INFORMATION[self.objective]
+
+        def detector(attack: Any) -> Any:
+            return self.build_detector(replace(scenario, attack=attack))
+
+        return jd.Objective(
+            self.objective, detector, sparsity=scenario.sparsity, prior=scenario.prior
+        )
+
+    def outputs(self, out: Path) -> list[Path]:
+        return [out / f"{self.command}.{kind}" for kind in ("toml", "png", "json")]
+
+    def start(self, scenario: jd.Scenario, out: Path, source: Path | None) -> jax.Array:
+        """Refuse what would fail after the optimiser has run, and give its key."""
+        checks.integer("rounds", self.rounds, 1, MAX_ROUNDS)
+        checks.integer("trials", self.trials, 1, MAX_TRIALS)
+        self.build_detector(scenario).init(scenario.network)
+        check_outputs(self.outputs(out), [source])
+        return options.seed_key(self.seed)
+
+    def _row(self, index: int, label: str, scenario: jd.Scenario) -> dict[str, Any]:
+        detector = self.build_detector(scenario)
+        if hasattr(detector, "calibration"):  # so that the rows are compared at the same Pf
+            detector = replace(detector, calibration="saddlepoint")
+        key = jax.random.fold_in(options.seed_key(self.seed), 100 + index)
+        result = jd.simulate(key, detector, scenario, trials=self.trials, warmup=self.rounds - 1)
+        value = self.build_objective(scenario)(scenario.network, scenario.attack)
+        return {"case": label, "value": report.rounded(value)} | report.result_columns(result)
+
+    def finish(
+        self,
+        before: jd.Scenario,
+        cases: dict[str, jd.Scenario],
+        optimum: jd.Optimum,
+        out: Path,
+        as_json: bool,
+        **settings: Any,
+    ) -> None:
+        """Simulate the cases, of which the last is the answer, then write and print."""
+        with terminal.progress_bar() as bar:
+            steps = bar.track(list(cases.items()), description="Simulating")
+            rows = [self._row(index, *case) for index, case in enumerate(steps)]
+        answer = list(cases.values())[-1]
+        verdict = {"converged": optimum.converged, "message": optimum.message}
+        text = report.json_text(
+            before, vars(self) | settings, **verdict, answer=scenario_table(answer), results=rows
+        )
+        saved, picture, record = self.outputs(out)
+        jd.save_scenario(saved, answer)
+        write_atomically(record, text)
+        write_atomically(
+            picture, plots.render(plots.tuning(before, answer, optimum.trace, self.objective))
+        )
+        if as_json:
+            print(text, end="")
+        else:
+            print(f"{self.detector}, pfa {self.pfa:g}, round {self.rounds}, {self.trials:,} trials")
+            cells = [
+                [row["case"], f"{row['value']:.4g}", *terminal.rate_cells(row)] for row in rows
+            ]
+            terminal.print_table(["", self.objective, *terminal.RATE_HEADINGS], [cells])
+            terminal.print_design(answer)
+            print(f"Optimiser: {optimum.message}\nWrote {saved}, {picture} and {record}")
+        if not optimum.converged:
+            print(f"jaxdet: {optimum.message}", file=sys.stderr)
+            raise Exit(1)
+
+
+def attack(
+    scenario_file: options.ScenarioFile = None,
+    bits: options.Bits = None,
+    sensors: options.Sensors = None,
+    references: options.References = None,
+    sparsity: options.Sparsity = None,
+    fraction: options.Fraction = None,
+    spare_references: options.Spare = None,
+    kind: Annotated[
+        str, Option(help="flip, channel, or informed (whose default objective is the deflection).")
+    ] = "channel",
+    stealth: Annotated[
+        float | None, Option(help="The most L1 distance of a Byzantine's pmf from an honest one.")
+    ] = None,
+    objective: ObjectiveName = None,
+    detector: DetectorName = "lrt",
+    pfa: options.Pfa = 0.05,
+    tolerance: options.Tolerance = 0.5,
+    rounds: options.Rounds = 1,
+    trials: options.Trials = 100_000,
+    steps: Steps = None,
+    seed: options.Seed = 0,
+    out: options.Out = Path("results"),
+    as_json: options.Json = False,
+) -> None:
+    """Find the most harmful attack for a share of Byzantines."""
+    changes: dict[str, Any] = {"bits": bits, "sensors": sensors, "references": references}
+    changes |= {"sparsity": sparsity, "fraction": fraction, "spare_references": spare_references}
+    before: Any = options.overridden(options.base_scenario(scenario_file), **changes)
+    budget = _budget(before)
+    objective = objective or ("deflection" if kind == "informed" else "fisher")
+    study = Study(
+        "attack", objective, detector_name(detector), pfa, tolerance, rounds, trials, seed
+    )
+    key = study.start(before, out, scenario_file)
+    settings = options.given(kind=kind, stealth=stealth, steps=steps)
+    optimum = jd.optimize_attack(
+        key, before.network, **budget, objective=study.build_objective(before), **settings
+    )
+    cases = {
+        "no attack": replace(before, attack=replace(before.attack, fraction=0.0)),
+        "before": before,
+        "after": replace(before, attack=optimum.attack),
+    }
+    study.finish(before, cases, optimum, out, as_json, **settings)
+
+
+def design(
+    scenario_file: options.ScenarioFile = None,
+    bits: options.Bits = None,
+    sensors: options.Sensors = None,
+    references: options.References = None,
+    sparsity: options.Sparsity = None,
+    fraction: options.Fraction = None,
+    flip_prob: options.FlipProb = None,
+    spare_references: options.Spare = None,
+    minimax: Annotated[bool, Option("--minimax", help="Tune against the worst channel.")] = False,
+    folded: Annotated[bool | None, Option(help="Quantize the reading's absolute value.")] = None,
+    per_sensor: Annotated[bool | None, Option(help="Give each sensor its own thresholds.")] = None,
+    objective: ObjectiveName = None,
+    detector: DetectorName = "lrt",
+    pfa: options.Pfa = 0.05,
+    tolerance: options.Tolerance = 0.5,
+    rounds: options.Rounds = 1,
+    trials: options.Trials = 100_000,
+    steps: Steps = None,
+    seed: options.Seed = 0,
+    out: options.Out = Path("results"),
+    as_json: options.Json = False,
+) -> None:
+    """Tune the quantizer's thresholds against an attack."""
+    before = options.overridden(
+        options.base_scenario(scenario_file),
+        bits=bits,
+        sensors=sensors,
+        references=references,
+        sparsity=sparsity,
+        fraction=fraction,
+        flip_prob=flip_prob,
+        spare_references=spare_references,
+    )
+    name = detector_name(detector)
+    study = Study("design", objective or "fisher", name, pfa, tolerance, rounds, trials, seed)
+    key, goal = study.start(before, out, scenario_file), study.build_objective(before)
+    network = replace(before.network, **options.given(folded=folded))
+    settings = options.given(per_sensor=per_sensor, steps=steps)
+    old = before
+    if minimax:
+        optimum = jd.optimize_minimax(key, network, **_budget(before), objective=goal, **settings)
+        worst = jd.optimize_attack(key, before.network, **_budget(before), objective=goal)
+        old = replace(before, attack=worst.attack)
+    else:
+        optimum = jd.optimize_thresholds(key, network, before.attack, objective=goal, **settings)
+    cases = {
+        "before": old,
+        "after": replace(before, network=optimum.network, attack=optimum.attack),
+    }
+    study.finish(
+        before, cases, optimum, out, as_json, minimax=minimax, folded=network.folded, **settings
+    )
+
+
+def _budget(scenario: Any) -> dict[str, Any]:
+    if scenario.attack is None:
+        raise ValueError("the scenario has no attack, so no share of Byzantines; give --fraction")
+    return {name: getattr(scenario.attack, name) for name in ("fraction", "spare_references")}
