@@ -1,36 +1,49 @@
-"""2-bit LMPTRS: `simulate` against vectorised NumPy that draws counts, set-up included."""
+"""Prints the tables of docs/performance.md for this machine."""
 
-import time
-from dataclasses import replace
+import argparse
+import os
+import platform
 
 import jax
-import numpy as np
-from scipy.stats import norm
 
-import jaxdet as jd
+from experiments.benchmarks.contest import WORK, contest
+from experiments.benchmarks.scaling import memory_rows, time_rows
 
-TRIALS, CHUNK = 10**7, 10**4
-
-
-def numpy_pd(edges: np.ndarray) -> float:
-    rng, alarms = np.random.default_rng(0), 0
-    honest, there = (np.diff(norm.cdf(edges / s), prepend=0, append=1) for s in (1, 1.25**0.5))
-    slope = -2.5 * np.diff(edges * norm.pdf(edges), prepend=0, append=0)
-    x = np.arange(81)[:, None] / 80
-    null = (1 - 4 * x / 3) * honest + x / 3
-    weights = (1 - 4 * x / 3) * slope / null
-    threshold = norm.isf(0.05) * np.sqrt(200 * (null * weights**2).sum(1))
-    for _ in range(TRIALS // CHUNK):
-        counts, d = rng.multinomial(200, 0.8 * there + 0.05, CHUNK), rng.binomial(80, 0.15, CHUNK)
-        alarms += (np.einsum("tk,tk->t", counts, weights[d]) > threshold[d]).sum()
-    return alarms / TRIALS
+PARTS = [*WORK, "scaling", "memory"]
 
 
-scenario = replace(jd.paper_scenario(), placement="random")
-jd.simulate(jax.random.key(0), jd.LMPTRS(0.05), scenario, trials=1)
-start = time.perf_counter()
-ours = jd.simulate(jax.random.key(0), jd.LMPTRS(0.05), scenario, trials=TRIALS).pd
-middle = time.perf_counter()
-theirs = numpy_pd(np.float64(scenario.network.thresholds))
-ratio = 2 * (time.perf_counter() - middle) / (middle - start)  # simulate runs both hypotheses
-print(f"Pd {ours:.4f} against NumPy's {theirs:.4f}, at {ratio:.1f} times its trials per second")
+def print_table(headings, rows):
+    print(f"\n| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the trials")
+    parser.add_argument("--repeats", type=int, default=5)
+    args = parser.parse_args()
+    print(
+        f"{jax.device_count()} x {jax.devices()[0].device_kind}, {os.cpu_count()} cores "
+        f"({platform.machine()}), JAX {jax.__version__}; medians of {args.repeats} runs"
+    )
+    headings = [
+        "work",
+        "ns per trial",
+        "times NumPy",
+        "times Numba",
+        "over the floor",
+        "compile, s",
+    ]
+    print_table(
+        headings, (contest(name, args.scale, args.repeats) for name in WORK if name in args.only)
+    )
+    if "scaling" in args.only:
+        print_table(["time", "ratio"], time_rows(args.scale, args.repeats))
+    if "memory" in args.only:
+        print_table(["whole process", "ratio"], memory_rows(args.scale))
+
+
+if __name__ == "__main__":
+    main()
