@@ -21,8 +21,8 @@ WORK = {
     "GLRT": ("equal", 4 * 10**6, 6),
     "GLRTRS": ("equal", 4 * 10**6, 8),
     "EfficientScore": ("equal", 10**7, 8),
-    "unequal": ("unequal", 10**6, 2 * s.N_SENSORS),
-    "ELMPTRS": ("enhanced", 10**4, s.ROUNDS * s.N_SENSORS),
+    "unequal": ("unequal", 10**6, s.N_SENSORS),
+    "ELMPTRS": ("enhanced", 10**4, s.ROUNDS * s.N_SENSORS // 2),
 }
 
 
@@ -49,7 +49,7 @@ def ours(detector, scenario, rounds, trials):
     return np.array([result.false_alarms.ravel()[-1], result.detections.ravel()[-1]])
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jax.jit, static_argnums=1, compiler_options={"xla_cpu_prefer_vector_width": 512})
 def _random_words(blocks, size):
     def block(index, bits):
         key = jax.random.fold_in(jax.random.key(0, impl="philox4x32"), index)

@@ -72,9 +72,10 @@ class EfficientScore(CountDetector):
         pulls = counts.words * flip_direction(honest)
 
         def scaled_score(x: Array) -> Array:
-            # x (1 - x) S_x has the root of S_x and none of its poles.
+            # S_x, times whatever cancels the references' poles: Newton is then quick.
             ordinary = safe.total(safe.ratio(pulls, flipped(honest, x)))
-            return x * (1 - x) * ordinary + counts.deviant - counts.references * x
+            score = (1 - x) * ordinary - (counts.references - counts.deviant)
+            return jnp.where(counts.deviant > 0, x * score + (1 - x) * counts.deviant, score)
 
         edge = jnp.asarray(safe.epsilon(honest), honest.dtype)
         start = (counts.deviant + 0.5) / (counts.references + 1)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxdet import checks
 from jaxdet.detectors.base import CountDetector, Decision, LinearTest
 from jaxdet.detectors.estimates import ReferenceTally, estimate_sparsity
-from jaxdet.detectors.weights import WEIGHTS, gaussian_test, ratio_weights, score_weights
+from jaxdet.detectors.weights import WEIGHTS, gaussian_test, ratio_weights, score_test
 from jaxdet.model.counts import Counts
 from jaxdet.model.network import Network
 from jaxdet.model.pmfs import sensors_of
@@ -50,7 +50,7 @@ class LMPTRS(PlugInDetector):
     """
 
     def _test_at(self, network: Network, counts: Counts, x: Array, sparsity: Any) -> LinearTest:
-        return gaussian_test(*score_weights(sensors_of(network), x), counts.sizes, self.pfa)
+        return score_test(sensors_of(network), x, counts.sizes, self.pfa)
 
     def _decide_at(self, network: Network, counts: Counts, x: Array) -> Decision:
         return self._test_at(network, counts, x, None).decide(counts, flip_rate=x)

@@ -1,5 +1,6 @@
 """The weight of each word, and the threshold that goes with the weights."""
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,6 +23,14 @@ def score_weights(sensors: Sensors, flip_rate: ArrayLike) -> tuple[Array, Array]
     """w = (1 - c x) A'(0) / f(0, x), and the null f(0, x)."""
     null = flipped(sensors.pmf(0.0), flip_rate)
     return safe.ratio(flip_contrast(flip_rate, len(null)) * sensors.slope(0.0), null), null
+
+
+def score_test(sensors: Sensors, flip_rate: Array, sizes: Array, pfa: Array) -> LinearTest:
+    """`gaussian_test` of `score_weights`, in fewer passes: a score's mean is 0."""
+    weights = score_weights(sensors, flip_rate)[0]
+    contrast, slopes = flip_contrast(flip_rate, len(weights)), sizes[None] * sensors.slope(0.0)
+    spread = safe.sqrt(contrast * safe.dot(slopes, weights))
+    return LinearTest(weights, jnp.zeros(()), safe.inverse_tail(pfa) * spread)
 
 
 def ratio_weights(

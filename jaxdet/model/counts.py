@@ -9,6 +9,7 @@ from jaxdet.model.network import Network
 from jaxdet.model.pmfs import deviation_split, sensors_of, true_pmf
 from jaxdet.model.scenario import Scenario
 from jaxdet.numerics import safe
+from jaxdet.numerics.fusion import stored
 
 
 class Counts(NamedTuple):
@@ -35,18 +36,20 @@ def one_hot(network: Network, reports: Array) -> Array:
 
 def pool(network: Network, per_sensor: Array) -> Array:
     """`(K, M)` counts of the ordinary sensors, summed within groups."""
-    if network.equal_sensors:
-        per_sensor = per_sensor.sum(1, keepdims=True, dtype=jnp.int32)
-    return per_sensor.astype(float)
+    counts = per_sensor.astype(float)  # XLA's CPU sums are much faster in floats
+    return counts.sum(1, keepdims=True) if network.equal_sensors else counts
 
 
-def count_words(network: Network, reports: Array, keep: Array | bool = True) -> Counts:
+def count_words(network: Network, reports: Array, keep: Array | None = None) -> Counts:
     """Count `(N,)` reports, leaving out the ordinary sensors that are not marked in `keep`."""
     references, ordinary = jnp.split(reports, [network.n_reference])
-    words = pool(network, one_hot(network, jnp.where(keep, ordinary, -1)))
+    words = pool(
+        network,
+        one_hot(network, ordinary if keep is None else stored(jnp.where(keep, ordinary, -1))),
+    )
     heard = references >= 0
     deviant = heard & (references != network.n_words - 1)
-    return Counts(words, safe.sum_words(words), *(x.sum().astype(float) for x in (deviant, heard)))
+    return Counts(words, safe.sum_words(words), *(x.astype(float).sum() for x in (deviant, heard)))
 
 
 def full_counts(network: Network, words: Array, deviant: Array, size: Any = None) -> Counts:

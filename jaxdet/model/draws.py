@@ -26,6 +26,17 @@ def random_levels(key: Array, shape: tuple[int, ...]) -> Array:
     return stored(jax.random.bits(stored(key), shape, jnp.uint32) >> 1)
 
 
+def paired_levels(key: Array, shape: tuple[int, ...]) -> Array:
+    """`(2, *shape)` levels at the cost of one: each word, and that word with its halves swapped.
+
+    Both are uniform. A comparison reads the high half unless that ties, so the chance of any pair
+    of outcomes is within 2^-30 of the product of their own.
+    """
+    words = stored(jax.random.bits(stored(key), shape, jnp.uint32))[None]
+    turn = jnp.expand_dims(jnp.array([0, 16], jnp.uint32), range(1, words.ndim))
+    return (words << turn | words >> turn) >> 1
+
+
 def words_at(levels: Array, cuts: Array) -> Array:
     """The word that each level stands for."""
     return safe.sum_words((levels[None] >= cuts).astype(jnp.int32))

@@ -12,6 +12,7 @@ from jaxdet.model.attacks import Attack, check_attack, is_informed, spares_refer
 from jaxdet.model.network import Network, by_group, check_network, sensor_thresholds
 from jaxdet.model.scenario import Scenario
 from jaxdet.numerics import safe
+from jaxdet.numerics.fusion import stored
 from jaxdet.pytree import STATIC, Pytree, filter_jit
 
 
@@ -42,17 +43,25 @@ class Sensors(Pytree):
             return safe.cell_masses(z)
         return 2 * safe.cell_masses(jnp.concatenate([jnp.zeros_like(z[:1]), z]))[1:]
 
+    def _cells(self, tails: Array) -> Array:
+        """A change in each cell's mass, from the change in the mass above each edge."""
+        return (2 if self.folded else 1) * safe.differences(tails)
+
+    def _tail_slopes(self, sparsity: ArrayLike) -> Array:
+        z = self._standardised(sparsity)
+        return self.snr / (2 * (1 + sparsity * self.snr)) * z * safe.density(z)
+
     def slope(self, sparsity: ArrayLike) -> Array:
         """A'(p), the derivative of the honest pmf in the sparsity."""
-        z = self._standardised(sparsity)
-        rate = self.snr / (2 * (1 + sparsity * self.snr))
-        return (2 if self.folded else 1) * rate * safe.differences(z * safe.density(z))
+        return self._cells(self._tail_slopes(sparsity))
 
     def change(self, sparsity: Array) -> Array:
         """A(p) - A(0); by the midpoint rule where subtracting would cancel."""
         weak = sparsity * self.snr < safe.epsilon(self.snr) ** (1 / 3)
-        midpoint = sparsity * self.slope(sparsity / 2)
-        return jnp.where(weak, midpoint, self.pmf(sparsity) - self.pmf(0.0))
+        side = jnp.where(self.edges < 0, -1, 1)  # towards the small tail
+        now, before = (safe.tail(side * self._standardised(p)) for p in (sparsity, 0.0))
+        midpoint = sparsity * self._tail_slopes(sparsity / 2)
+        return self._cells(stored(jnp.where(weak, midpoint, side * (now - before))))
 
 
 def sensors_of(network: Network, reference: bool = False) -> Sensors:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdet.numerics import safe
+from jaxdet.numerics.fusion import stored
 
 _MAX_STEPS = 100  # bisection alone exhausts a float64 in fewer
 
@@ -40,7 +41,7 @@ def falling_root(
     def solve(f: Callable[[Array], Array], first: Array) -> Array:
         def step(search: Search) -> Search:
             x, left, right, _, count = search
-            value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
+            value, slope = stored(jax.jvp(f, (x,), (jnp.ones_like(x),)))
             left, right = jnp.where(value > 0, x, left), jnp.where(value > 0, right, x)
             newton = x - value / slope
             # Only bisect late in the search, in case Newton cycles or crawls.
@@ -67,24 +68,23 @@ def highest_peak(height_and_slope: Callable[[Array], tuple[Array, Array]], grid:
     of its bracket, is greatest is then climbed. Two peaks in one bracket look like one.
     """
 
-    def visit(carry: tuple, point: Array) -> tuple[tuple, None]:
-        best, (before, height_before, slope_before) = carry
-        height, slope = lax.stop_gradient(height_and_slope(point))
-        rise = (point - before) * safe.ratio(slope_before, slope_before - slope)
-        fall = point - before - rise
-        peak = (height_before + height) / 2 + (slope_before * rise - slope * fall) / 4
+    def visit(carry: tuple, bracket: Array) -> tuple[tuple, None]:
+        (highest, guess, height_before, up), (before, point) = carry, bracket
+        height, down = lax.stop_gradient(height_and_slope(point))
+        rise = (point - before) * safe.ratio(up, up - down)
+        peak = (height_before + height) / 2 + (up * rise - down * (point - before - rise)) / 4
         peak = jnp.where(point == before, height, peak)
-        better = (slope_before > 0) & (slope <= 0) & (peak > best[0])
-        found = peak, before, point, before + rise
-        best = tuple(jnp.where(better, new, old) for new, old in zip(found, best, strict=True))
-        return (best, (point, height, slope)), None
+        better = (up > 0) & (down <= 0) & (peak > highest)
+        guess = jnp.where(better, jnp.minimum(before + rise, point), guess)
+        return (jnp.where(better, peak, highest), guess, height, down), None
 
     # A rising slope before the first point lets that point be a peak.
     first, last = grid[0], grid[-1]
-    start = (
-        (jnp.full_like(first, -jnp.inf), first, first, first),
-        (first, first, jnp.ones_like(first)),
+    brackets = jnp.column_stack([jnp.append(first, grid[:-1]), grid])
+    start = jnp.full_like(first, -jnp.inf), first, first, jnp.ones_like(first)
+    (highest, guess, height, slope), _ = lax.scan(visit, start, brackets)
+    index = safe.sum_words((grid < guess).astype(jnp.int32))
+    low, high = (
+        jnp.where((slope > 0) & (height > highest), last, end[index]) for end in brackets.T
     )
-    ((peak, *search), (_, height, slope)), _ = lax.scan(visit, start, grid)
-    low, high, guess = (jnp.where((slope > 0) & (height > peak), last, x) for x in search)
     return falling_root(lambda x: height_and_slope(x)[1], low, high, guess, grid[1] - first)

@@ -101,7 +101,12 @@ def sum_words(x: Array) -> Array:
 
 def total(x: Array) -> Array:
     """The sum of a `(words, groups)` array."""
-    return sum_words(x).sum()
+    return sum_words(x)[0] if x.shape[1] == 1 else x.sum()
+
+
+def dot(x: Array, y: Array) -> Array:
+    """`total(x * y)`. It is much faster where `vmap` runs over only one of the two."""
+    return total(x * y) if x.shape[1] == 1 else jnp.vdot(x, y, precision="highest")
 
 
 def moments(values: Array, pmf: Array) -> tuple[Array, Array]:

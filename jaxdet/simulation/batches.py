@@ -40,7 +40,8 @@ def run_chunks(kernel: Any, stream: Array, jobs: Array) -> Array:
     return lax.fori_loop(0, (jobs[:, 2] > 0).sum(), lambda i, out: out.at[i].set(run(i)), results)
 
 
-@partial(jax.jit, static_argnums=0)
+# Where a CPU has 512-bit vectors, XLA leaves them unused unless it is asked.
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_cpu_prefer_vector_width": 512})
 def _run_everywhere(mesh: Mesh, kernel: Any, stream: Array, jobs: Array) -> Array:
     def on_device(kernel: Any, stream: Array, jobs: Array) -> Array:
         own = run_chunks(unwrap_constants(kernel), stream, jobs[:, lax.axis_index("device")])

@@ -78,7 +78,8 @@ def chunk_size(detector: Any, scenario: Scenario, n_rounds: int, platform: str) 
         cells *= network.n_sensors
     budget, most = (2**18, 2**13) if platform == "cpu" else (2**24, 2**22)
     # A run of many rounds has fewer trials, and should not pay for a chunk that it leaves unused.
-    return max(1, min(budget // cells, most // (8 if n_rounds > 1 else 1)))
+    most = min(max(1, budget // cells), most // (8 if n_rounds > 1 else 1))
+    return 1 << most.bit_length() - 1
 
 
 def plan_trials(detector: Any, scenario: Scenario, rounds: int, warmup: int, chunk: int) -> Trials:

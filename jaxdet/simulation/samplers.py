@@ -52,7 +52,7 @@ def build_sampler(detector: Any, scenario: Scenario, n_rounds: int) -> Sampler:
 
 @dataclass(frozen=True, eq=False)
 class SensorSampler(Pytree):
-    """One random word per sensor, compared with the cut points of its pmf under attack.
+    """One random level per sensor, compared with the cut points of its pmf under attack.
 
     Attributes:
         averaged: Who is Byzantine is averaged into the pmfs, and not drawn.
@@ -77,9 +77,14 @@ class SensorSampler(Pytree):
         def cuts(key: Array, liars: Array | None) -> Array:
             return jnp.stack([sensor_cuts(key, self.scenario, liars, h) for h in (False, True)], 1)
 
-        shape = (1 if self.shared_levels else 2, trials, self.scenario.network.n_sensors)
+        n = self.scenario.network.n_sensors
+        if self.shared_levels:
+            pairs = draws.paired_levels(word_key, (-(-trials // 2), n))
+            levels = pairs.reshape(1, -1, n)[:, :trials]
+        else:
+            levels = draws.paired_levels(word_key, (trials, n))
         trial_cuts = jax.vmap(cuts, out_axes=2)(jax.random.split(signal_key, trials), liars)
-        return draws.words_at(draws.random_levels(word_key, shape), trial_cuts)
+        return draws.words_at(levels, trial_cuts)
 
     def step(self, detector: Any, network: Network, state: Any, drawn: Array) -> Any:
         if not has_count_rule(detector):
