@@ -1,5 +1,6 @@
 """`jaxdet compare`: every detector under flips of growing strength."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -13,6 +14,7 @@ from jaxdet.cli import cluster, options, report, terminal
 from jaxdet.cli.catalogue import DETECTORS, WITHOUT_REFERENCES, detector_name
 from jaxdet.cli.checkpoint import Checkpoint
 from jaxdet.files.output import check_outputs, csv_text, write_atomically
+from jaxdet.simulation.batches import host_threads
 from jaxdet.simulation.driver import MAX_ROUNDS, MAX_TRIALS
 from jaxdet.simulation.fingerprint import fingerprint
 
@@ -130,6 +132,7 @@ def _case(name: str, scenario: Any, flip_prob: float | None, pfa: float, toleran
 def _run(key: jax.Array, cases: list[Case], kept: Checkpoint, **settings: Any) -> None:
     with terminal.progress_bar(cluster.is_first()) as bar, cluster.quiet_collectives():
         task = bar.add_task("Simulating", total=len(cases))
+        _compile_together(key, cases, settings["warmup"])
         try:
             for index, case in enumerate(cases):
 
@@ -147,3 +150,14 @@ def _run(key: jax.Array, cases: list[Case], kept: Checkpoint, **settings: Any) -
                 )
         finally:
             kept.write()
+
+
+def _compile_together(key: jax.Array, cases: list[Case], warmup: int) -> None:
+    """Run a trial of each detector on several threads: a short comparison is mostly compiling."""
+
+    def one_trial(case: Case) -> None:
+        jd.simulate(key, case.detector, case.scenario, trials=1, warmup=warmup)
+
+    if host_threads() > 1 and warmup < 1000:
+        with ThreadPoolExecutor(host_threads()) as pool:
+            list(pool.map(one_trial, reversed({case.name: case for case in cases}.values())))

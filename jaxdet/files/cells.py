@@ -6,6 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+INDEX_NAME = re.compile(
+    r"(unnamed: 0|index|idx|row|round|sample|step|t|time|timestamp|date|datetime)"
+    r"([ _]?[(\[].*|_(s|ms|us|sec))?",
+    re.IGNORECASE,
+)
 _GAPS = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"}
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d+)*\.?|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")

@@ -5,14 +5,9 @@ import re
 
 import numpy as np
 
-from jaxdet.files.cells import Layout
+from jaxdet.files.cells import INDEX_NAME, Layout
 from jaxdet.files.table import Table
 
-_INDEX_NAME = re.compile(
-    r"(unnamed: 0|index|idx|row|round|sample|step|t|time|timestamp|date|datetime)"
-    r"([ _]?[(\[].*|_(s|ms|us|sec))?",
-    re.IGNORECASE,
-)
 _TRENDING_ROWS = 12  # a sensor's noise rises this often in a row once in six billion tries
 
 
@@ -61,7 +56,7 @@ def _trends(values: np.ndarray) -> bool:
 def _is_index(table: Table, column: int, top: int | None) -> bool:
     values = table.sample[:, column]
     name = table.header[column] if table.header else None
-    if table.labels[column] or _trends(values) or _INDEX_NAME.fullmatch(name or "?"):
+    if table.labels[column] or _trends(values) or INDEX_NAME.fullmatch(name or "?"):
         return True
     if not np.isfinite(values).all():
         return False

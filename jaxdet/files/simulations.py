@@ -66,5 +66,7 @@ def _simulation(record: dict[str, Any]) -> Simulation:
     origin = Origin(record["experiment"], tuple(record["streams"]), chunk)
     weighting = record["weighting"]
     if weighting is not None:
-        weighting = Weighting(**{name: np.array(pair) for name, pair in weighting.items()})
+        weighting = Weighting(**{name: np.reshape(pair, 2) for name, pair in weighting.items()})
+        checks.require("weighting", weighting, np.isfinite, "the file is damaged")
+    checks.probability("prior", record["prior"])
     return Simulation(trials, counts[0], counts[1], float(record["prior"]), origin, weighting)

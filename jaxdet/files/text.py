@@ -8,13 +8,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxdet.files.cells import Layout, Numbers
+from jaxdet.files.cells import INDEX_NAME, Layout, Numbers
 from jaxdet.files.table import SAMPLE_ROWS, Block, Table, block_rows
 
 MAX_TRANSPOSED_CELLS = 2**24
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(r"""\s*["']?(#(?!N/A)|%|//)""")
+# A spreadsheet's errors, such as #N/A and #DIV/0!, start rounds and not comments.
+_COMMENT = re.compile(r"""\s*["']?(#(?!N/A|[A-Z/0]+[!?])|%|//)""")
+_SUMMARY = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
 _SAMPLE_CHARACTERS = 2**21
 
 Line = tuple[int, str]
@@ -53,6 +55,8 @@ def read_text(text: Iterable[str], layout: Layout, largest_word: int) -> Table:
             values = []
             for line, cells in batch:
                 _check_width(line, cells, width)
+                if _SUMMARY.fullmatch(cells[0].strip()):
+                    raise ValueError(f"line {line} is a {cells[0]!r} and no round; delete it")
                 values.append(numbers.row([cells[column] for column in columns], line, columns))
             yield Block([line for line, _ in batch], np.array(values))
 
@@ -156,6 +160,8 @@ def _split_header(
 
     def is_data(cells: list[str]) -> bool:
         texts, values = sum(map(numbers.is_text, cells)), sum(map(numbers.is_number, cells))
+        if INDEX_NAME.fullmatch(cells[0].strip()):
+            return False  # a header, even if it names the sensors by numbers
         # A line of the right width with a stray word is a faulty round, and no title.
         return not texts or (values >= texts and len(cells) >= width)
 

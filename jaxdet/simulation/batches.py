@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -52,6 +53,20 @@ def _run_everywhere(mesh: Mesh, kernel: Any, stream: Array, jobs: Array) -> Arra
     return run(kernel, stream, jobs)
 
 
+@contextmanager
+def _partitioner_for(mesh: Mesh) -> Iterator[None]:
+    """GSPMD for the length of a compile, where Shardy fails on Philox's `mulhi`: in JAX 0.10."""
+    option = "jax_use_shardy_partitioner"
+    if mesh.size == 1 or jax.__version_info__ >= (0, 12) or not jax.config.values.get(option):
+        yield
+        return
+    jax.config.update(option, False)
+    try:
+        yield
+    finally:
+        jax.config.update(option, True)
+
+
 def host_threads() -> int:
     """How many calls to keep running. XLA spreads one small chunk badly over a CPU's cores."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
@@ -81,7 +96,8 @@ def run_trials(
 
     # Compiled here, once: other threads do not see this one's JAX settings.
     inputs = jax.tree.map(replicated, (wrap_constants(kernel), stream))
-    compiled = _run_everywhere.lower(mesh, *inputs, jobs_from(first)).compile()
+    with _partitioner_for(mesh):
+        compiled = _run_everywhere.lower(mesh, *inputs, jobs_from(first)).compile()
 
     def call(jobs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         results = np.asarray(compiled(*inputs, jobs))

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from jaxdet.cli.catalogue import DETECTORS
+from tests.support import ROOT
 
 
 def test_prints_a_table_and_writes_a_plot_and_a_csv(command):
@@ -47,3 +48,9 @@ def test_json_is_reproducible_and_follows_the_seed(command):
 def test_bad_input_is_one_line_and_exit_code_2(refusal, flags, message):
     Path("taken").write_text("")
     assert message in refusal(f"compare {flags}")
+
+
+def test_a_checkpoint_of_format_1_resumes(command):
+    line = "compare --json --detector lmpt --flip-prob 0 --pfa 0.05 --trials 5000"
+    Path("kept.json").write_text((ROOT / "tests/files/stored/checkpoint_1.json").read_text())
+    assert command(f"{line} --checkpoint kept.json").out == command(line).out != ""

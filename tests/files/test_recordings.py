@@ -1,0 +1,189 @@
+"""A file as people save it reads as the clean one, or is refused with its cause."""
+
+import io
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import jaxdet as jd
+from jaxdet.files.cells import Layout
+from jaxdet.files.recordings import open_recording
+
+NETWORK = jd.Network([-1, 0, 1], 6)
+WORDS = np.random.default_rng(0).integers(-1, 4, (20, 6))
+READINGS = np.where(WORDS < 0, np.nan, np.random.default_rng(1).normal(0, 9, WORDS.shape).round(2))
+NAMES = ["Küche", "s 2", "c", "d", "e", "f"]
+
+
+def text(values=WORDS, delimiter=",", cell="{:g}", gap=None, header=None, lead=None, end="\n"):
+    def show(value):
+        return (
+            gap
+            if gap is not None and (np.isnan(value) or (value == -1 and values is WORDS))
+            else cell.format(value)
+        )
+
+    rows = [[lead(i), *map(show, r)] if lead else map(show, r) for i, r in enumerate(values)]
+    return "".join(delimiter.join(row) + end for row in ([header] if header else []) + rows)
+
+
+def saved(writer, *arguments, **options):
+    buffer = io.BytesIO()
+    writer(buffer, *arguments, **options)
+    return buffer.getvalue()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, network=NETWORK, first_word=None, **layout):
+        path = tmp_path / "recording"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        with open_recording(path, Layout(**layout), network) as recording:
+            read.names, read.notes = recording.names, recording.table.notes
+            return np.vstack(list(recording.words(first_word) if network else recording.readings()))
+
+    return read
+
+
+def forms(values):
+    named = text(values, header=NAMES)
+    return {
+        "clean": text(values),
+        "no last line ending": text(values).strip(),
+        **{name: named.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+        "mark before a number": text(values).encode("utf-8-sig"),
+        "windows": text(values, end="\r\n"),
+        "old mac": text(values, end="\r"),
+        "tabs": text(values, "\t", gap="", header=NAMES),
+        "spaces": text(values, "  ", cell="{:8g}"),
+        "padding": text(values, " , ", header=NAMES),
+        "semicolons": text(values, ";", cell="{:.2f}", header=NAMES).replace(".", ","),
+        "tabs and commas": text(values, "\t", cell="{:.2f}").replace(".", ","),
+        "quoted commas": text(values, "|", cell='"{:.2f}"').replace(".", ",").replace("|", ","),
+        "excel's hint": "sep=;\n" + text(values, ";"),
+        "blank rows": "\n" + text(values, end="\n\n") + ",,,,,\n",
+        "comments": "# by hand\n% matlab\n" + text(values, end="\n# more, 1, 2\n"),
+        "title": "Run 7, basement\n\n" + named,
+        "padded title": "Run 7,,,,,\n" + named,
+        "title alone": "Run 7\n" + text(values, " "),
+        "pandas": text(values, header=["", *"012345"], lead=str, gap=""),
+        "numbered header": text(values, header=list("012345")),
+        "r": text(
+            values, " ", header=[f'"{n}"' for n in NAMES], lead=lambda i: f'"{i + 1}"', gap="NA"
+        ),
+        "numbers for names": text(values, header=["time", *"713529"], lead=str),
+        "index": text(values, lead=str),
+        "seconds": text(values, lead=lambda i: f"{100 + i * 0.63:.2f}"),
+        "timestamps": text(
+            values, header=["when", *NAMES], lead=lambda i: f"2024-01-02 10:00:{i:02}"
+        ),
+        "date and time": text(values, " ", lead=lambda i: f"2024-01-02 10:00:{i:02}"),
+        "decimals": text(values, cell="{:.2f}"),
+        "exponents": text(values, " ", cell="{:.18e}"),
+        **{f"gaps as {gap!r}": text(values, gap=gap) for gap in ("", "NA", "NaN", "#N/A")},
+        "npy": saved(np.save, values),
+        "npz": saved(np.savez_compressed, data=values, rate=2.0),
+        "mat": saved(savemat, {"data": values, "note": "basement"}),
+    }
+
+
+@pytest.mark.parametrize("form", forms(WORDS))
+def test_every_form_reads_as_the_clean_one(read, form):
+    np.testing.assert_array_equal(read(forms(WORDS)[form]), WORDS)
+    np.testing.assert_array_equal(read(forms(READINGS)[form], None), READINGS)
+    if form in ("utf-16", "cp1252", "title", "r", "timestamps"):
+        assert read.names == NAMES
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "cure"),
+    [
+        (
+            text(np.where(WORDS < 0, -1, WORDS + 1)),
+            r"line \d+.*numbered from 1.*--first-word 1",
+            {"first_word": 1},
+        ),
+        (text(WORDS.T), "transposed.*--transpose", {"transpose": True}),
+        (text(WORDS.T, lead=NAMES.__getitem__), "--transpose", {"transpose": True}),
+        (saved(np.save, WORDS.T), "--transpose", {"transpose": True}),
+        (
+            saved(np.savez, a=WORDS, b=WORDS.T),
+            r"several arrays: a \(20, 6\).*--array",
+            {"array": "a"},
+        ),
+        (saved(savemat, {"a": WORDS, "b": WORDS.T}), "several arrays.*--array", {"array": "a"}),
+        (text(gap="127"), r"line \d+, column \d: 127 .*--missing", {"missing": "127"}),
+        (text(gap="?"), r"line \d+, column \d: '\?' .*--missing", {"missing": "?"}),
+        (text(lead=lambda i: "2"), "7 columns.*--drop-columns", {"drop_columns": "1"}),
+        (text(header=["k", *NAMES], lead=lambda i: "2"), "--drop-columns", {"drop_columns": "k"}),
+        (text(header=list("987654")), "line 1.*--header", {"header": True}),
+        ("1,2\n" + text(), "line 1 is ragged.*--skip-rows", {"skip_rows": 1}),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "--" in value else "",
+)
+def test_what_is_ambiguous_names_the_flag_that_settles_it(read, content, message, cure):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+    np.testing.assert_array_equal(read(content, **cure), WORDS)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (text(READINGS), "line 1, column 1.*--baseline"),
+        (text() * 20 + "1,2,3\n", "line 401 is ragged"),
+        (text() * 20 + "1,2,3,0,1,2,3\n", "line 401 is ragged"),
+        (text(end=",\n") * 20 + "1,2,3,0,1,2,3\n", "line 401.*ragged"),
+        ("1,2,x,0,1,2\n" + text(), "line 1, column 3: 'x'"),
+        (text() + "1,2,1_0,0,1,2\n", "'1_0' is not a number"),
+        (text() + "#DIV/0!,2,1,0,1,2\n", "line 21, column 1: '#DIV/0!'"),
+        (text(lead=str) + "Total,2,1,0,1,2,1\n", "line 21 is a 'Total'"),
+        ("", "no rows of numbers"),
+        (",".join(NAMES), "no rows of numbers"),
+        (b"MATLAB 7.3 MAT-file" + bytes(600), "-v7"),
+        (saved(np.save, np.array([{}, {}])), "no plain matrix"),
+        (saved(np.save, WORDS * 1j), "no plain matrix"),
+        (saved(np.save, np.zeros((2, 2, 6))), r"shape \(2, 2, 6\)"),
+        (saved(np.save, WORDS)[:-9], "cut short"),
+        (saved(np.savez, WORDS)[:-9], "cut short"),
+        (
+            saved(
+                np.lib.format.write_array_header_1_0,
+                {"descr": "<f8", "fortran_order": False, "shape": (10**9, 6)},
+            ),
+            "at most 268,435,456",
+        ),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary data"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
+)
+def test_a_faulty_file_is_refused(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_a_delimiter_may_end_each_line(read):
+    np.testing.assert_array_equal(read(text(end=",\n", header=NAMES)), WORDS)
+
+
+def test_commas_that_may_mark_thousands_are_not_guessed(read):
+    with pytest.raises(ValueError, match=r"line 1.*'1,234'.*--decimal"):
+        read("1,234\t7\n5,678\t3\n", None)
+    assert read("1,234\t7\n5,678\t3\n", None, decimal=".")[0, 0] == 1234
+    assert read("1,234\t7\n5,678\t3\n", None, decimal=",")[0, 0] == 1.234
+    with pytest.raises(ValueError, match=r"line 2.*'1\.234'.*--decimal"):
+        read("3,5;7\n1.234;3\n", None)
+
+
+def test_a_time_among_the_readings_is_not_taken_for_a_sensor(read):
+    content = text(np.column_stack([READINGS, 1000 + 630 * np.arange(20)]))
+    with pytest.raises(ValueError, match="--drop-columns 7"):
+        read(content, None)
+    np.testing.assert_array_equal(read(content, None, drop_columns="7"), READINGS)
+
+
+def test_text_is_read_only_as_far_as_it_is_used(tmp_path):
+    (tmp_path / "long.csv").write_text(text() * 100 + "broken\n")
+    with open_recording(tmp_path / "long.csv", Layout(), NETWORK) as recording:
+        assert len(next(recording.words(None))) == 1024
