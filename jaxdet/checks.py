@@ -75,11 +75,13 @@ def real(
         raise ValueError(f"{name} has shape {array.shape}; give one number, and vmap for many")
     with np.errstate(over="ignore"):
         rounded = array.astype(jnp.result_type(float))
+    # XLA takes subnormal numbers for 0.
+    flushed = rounded * (abs(rounded) >= np.finfo(rounded.dtype).tiny)
     require(name, array, lambda a: np.isfinite(a) & valid(a), cure)
     require(
         name,
         array,
-        lambda _: np.isfinite(rounded) & valid(rounded),
+        lambda _: np.isfinite(rounded) & valid(flushed),
         f"{rounded.dtype} cannot hold it: rescale it, or set JAX_ENABLE_X64=1",
     )
     return jnp.asarray(rounded)

@@ -13,12 +13,12 @@ from scipy.stats import norm
 from jaxdet.model.attacks import is_informed
 from jaxdet.model.scenario import Scenario
 
-# Paul Tol's muted colour-blind safe scheme, with markers so that colour is never the only cue.
+# After Paul Tol's colour-blind safe schemes, with markers so that colour is never the only cue.
 STYLES = {
     "LRT": {"color": "#000000", "marker": "*"},
     "GLRT": {"color": "#CC6677", "marker": "v"},
     "LMPT": {"color": "#882255", "marker": "^"},
-    "GLRTRS": {"color": "#88CCEE", "marker": "s"},
+    "GLRTRS": {"color": "#0099DD", "marker": "s"},
     "LMPTRS": {"color": "#332288", "marker": "x"},
     "EGLRTRS": {"color": "#44AA99", "marker": "D"},
     "ELMPTRS": {"color": "#117733", "marker": "+"},

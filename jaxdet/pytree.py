@@ -60,8 +60,7 @@ class _Constant:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        # An object that may have changed since the last call must not hit the compile cache.
-        self.token = (type(value), value) if _immutable(value) else object()
+        self.token = _token(value)
 
     def __hash__(self) -> int:
         return hash(self.token)
@@ -70,13 +69,22 @@ class _Constant:
         return isinstance(other, _Constant) and self.token == other.token
 
 
-def _immutable(value: Any) -> bool:
+def _token(value: Any) -> Any:
+    """Equal for equal settings. What may have changed since the last call equals nothing."""
     params = getattr(type(value), "__dataclass_params__", None)
-    if params is not None and params.frozen and params.eq:
-        return all(_immutable(getattr(value, f.name)) for f in dataclasses.fields(value))
+    if params is not None and params.frozen:
+        return type(value), *((name, _token(part)) for name, part in attributes(value).items())
     if isinstance(value, FunctionType):  # a user's function may read a global that has changed
-        return value.__closure__ is None and value.__module__.startswith("jaxdet.")
-    return isinstance(value, str | int | float | None)
+        ours = value.__closure__ is None and str(value.__module__).startswith("jaxdet.")
+        return value if ours else object()
+    return (type(value), value) if isinstance(value, str | int | float | None) else object()
+
+
+def attributes(thing: Any) -> dict[str, Any]:
+    """All that an object holds, in slots or not."""
+    slots = (name for cls in type(thing).__mro__ for name in getattr(cls, "__slots__", ()))
+    held = {name: getattr(thing, name, None) for name in slots if not name.startswith("__")}
+    return held | dict(getattr(thing, "__dict__", {}))
 
 
 def wrap_constants(tree: Any) -> Any:

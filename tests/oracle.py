@@ -56,7 +56,9 @@ class Plain:
             heard = past.sum(-1, keepdims=True)
             distance = np.abs(self.pmf(0.0) - past / np.maximum(heard, 1)).sum(-1)
             flagged = (distance > 0.5) & (heard[..., 0] > 0)
-            x = np.maximum(0.3 - flagged.mean(1), 0) * np.minimum(x / 0.3, 1)
+            x = np.maximum(0.3 - flagged.sum(1) / (heard > 0).sum((1, 2)), 0) * np.minimum(
+                x / 0.3, 1
+            )
             now = now & ~flagged[..., None]
         null = self.pmf(0.0, x)
         if "LMPT" in name:

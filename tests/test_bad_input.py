@@ -28,6 +28,8 @@ CASES = [
     (lambda: network(n_reference=3), "n_reference is 3.*at most 2"),
     (lambda: network(noise_var=0), "noise_var is 0; give .* above 0"),
     (lambda: network(noise_var=1e-60), "noise_var is 1e-60; float32 cannot hold"),
+    (lambda: network(signal_var=1e19), r"noise_var is .*e\+1[89]; float32 cannot work"),
+    (lambda: jd.LMPT(1e-40), "pfa is 1e-40; float32 cannot hold"),
     (lambda: network(signal_var=-1.0), "signal_var is -1.0; give"),
     (lambda: network(gain=[1, 2]), r"gain has shape \(2,\); .*\(3,\)"),
     (lambda: network(folded="no"), "folded is 'no'; give True or False"),

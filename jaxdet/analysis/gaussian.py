@@ -17,7 +17,9 @@ def statistic_moments(
 ) -> tuple[LinearTest, Array, Array]:
     """The test that the detector applies to the mean counts, and its true mean and variance."""
     counts = expected_counts(scenario, present, size)
-    test = detector._linear_test(scenario.network, counts, scenario.sparsity)
+    # The GLRT's weights vanish with the sparsity, but its test has a limit there.
+    sparsity = scenario.sparsity + jnp.where(scenario.sparsity == 0, 1e-7, 0)
+    test = detector._linear_test(scenario.network, counts, sparsity)
     mean, variance = safe.moments(test.weights, true_pmf(scenario, present))
     deviant_mean, deviant_variance = deviant_moments(scenario, present)
     return (

@@ -74,7 +74,8 @@ def predict(detector: Detector, scenario: Scenario, *, method: str = "gaussian")
         detector: A built-in detector that keeps no record of each sensor.
         scenario: The truth, with random placement and no finite dimension.
         method: `"gaussian"` is the paper's approximation: it ignores the noise in the estimates,
-            and misleads at a small Pf. `"saddlepoint"` is accurate in the tails, for LRT and LMPT.
+            and misleads at a small Pf. `"saddlepoint"` is accurate in the tails, for LRT and LMPT,
+            unless a word is rare or the weights nearly take two values.
             Both work under `jit`, `vmap` and `grad`. `"exact"` sums over the word counts of equal
             sensors, on the host; it refuses more than 4e8 / K count vectors.
     """

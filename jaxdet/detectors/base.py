@@ -135,7 +135,7 @@ def check_detector(detector: Any, network: Network) -> None:
 
 def has_count_rule(detector: Any) -> bool:
     """Whether the detector's `step` is its rule on counts; a user's subclass may replace it."""
-    return hasattr(detector, "_rule") and type(detector).step is BaseDetector.step
+    return hasattr(detector, "_rule") and getattr(type(detector), "step", None) is BaseDetector.step
 
 
 def has_fixed_weights(detector: Any) -> bool:

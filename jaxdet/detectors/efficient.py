@@ -77,7 +77,7 @@ class EfficientScore(CountDetector):
             score = (1 - x) * ordinary - (counts.references - counts.deviant)
             return jnp.where(counts.deviant > 0, x * score + (1 - x) * counts.deviant, score)
 
-        edge = jnp.asarray(safe.epsilon(honest), honest.dtype)
+        edge = jnp.asarray(safe.epsilon(honest), float)
         start = (counts.deviant + 0.5) / (counts.references + 1)
         return clipped_root(scaled_score, edge, 1 - edge, start, 1e-3)
 

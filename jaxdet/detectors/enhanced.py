@@ -52,7 +52,9 @@ class _Enhanced(BaseDetector):
     def _step(self, network: Network, state: Any, reports: Array) -> tuple[Any, Decision]:
         history = state.add(network, reports)
         flagged = self._suspects(network, history.words)
-        remaining = jnp.maximum(self.fraction - flagged.astype(float).sum() / network.n_ordinary, 0)
+        heard = safe.sum_words(history.words) > 0  # a sensor that never reports is in no estimate
+        share = safe.ratio(flagged.astype(float).sum(), heard.astype(float).sum())
+        remaining = jnp.maximum(self.fraction - share, 0)
         flip_prob = jnp.minimum(safe.ratio(history.references.flip_rate, self.fraction), 1)
         counts = count_words(network, reports, keep=~flagged)
         decision = self._inner()._decide_at(network, counts, remaining * flip_prob)

@@ -1,7 +1,7 @@
 """What Byzantine sensors do to their words."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +13,16 @@ from jaxdet.pytree import STATIC, Pytree
 
 
 class Attack(Protocol):
-    """What jaxdet needs of an attack. Any object with these two members will do.
+    """What jaxdet needs of an attack. Any object with a `fraction` and a `transition` will do.
 
     Two more attributes are optional, and False when absent: `spare_references` (Byzantine
     references report honestly) and `informed` (`transition` depends on `present`).
     """
 
-    @property
-    def fraction(self) -> Real:
-        """The share of the sensors that are Byzantine (alpha)."""
+    if TYPE_CHECKING:  # at run time, a property would stop a subclass from setting it
+
+        @property
+        def fraction(self) -> Real: ...
 
     def transition(self, n_words: int, present: bool) -> Array:
         """`(K, K)`: row j is the pmf of a Byzantine's report when its true word is j."""

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdet import checks
+from jaxdet.numerics import safe
 from jaxdet.pytree import STATIC, Pytree
 
 MAX_SENSORS = 2**24  # float32 counts are exact up to here
@@ -79,6 +80,7 @@ class Network(Pytree):
                 )
         if not self.equal_sensors:
             check_per_sensor_size(self)
+        _check_scale(self.signal_var, self.gain, self.noise_var)
 
     @property
     def n_words(self) -> int:
@@ -111,6 +113,17 @@ def _checked_thresholds(value: Any, n_sensors: int) -> Array:
         "it is below the one before: sort the thresholds in increasing order",
     )
     return thresholds
+
+
+def _check_scale(signal_var: Array, gain: Array, noise_var: Array) -> None:
+    """Variances of scores go as the square of the SNR, and must fit the float type."""
+    cure = f"{noise_var.dtype} cannot work with it: rescale it, or set JAX_ENABLE_X64=1"
+    checks.require("noise_var", noise_var, lambda v: v > safe.tiny(v), cure)
+    if not checks.is_traced([signal_var, gain, noise_var]):
+        with np.errstate(over="ignore"):
+            snr = np.asarray(gain, float) * float(signal_var) / np.asarray(noise_var, float)
+        most = np.finfo(noise_var.dtype).max ** 0.35
+        checks.require("signal_var * gain / noise_var", snr, lambda s: s < most, cure)
 
 
 def check_network(network: Any) -> None:

@@ -71,7 +71,7 @@ def sensors_of(network: Network, reference: bool = False) -> Sensors:
     count = network.n_reference if reference else network.n_ordinary
     return Sensors(
         edges=sensor_thresholds(network, reference) / jnp.sqrt(noise_var),
-        snr=network.signal_var / noise_var * gain,
+        snr=safe.ratio(network.signal_var, noise_var) * gain,
         size=count if network.equal_sensors else 1,
         folded=network.folded,
         reference=reference,

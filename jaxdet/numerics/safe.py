@@ -96,7 +96,7 @@ def cell_masses(z: Array) -> Array:
 def sum_words(x: Array) -> Array:
     """The sum over axis 0, the words."""
     # XLA's CPU reductions over a short axis are some 50 times slower than plain additions.
-    return functools.reduce(operator.add, list(x)) if len(x) <= 16 else x.sum(0)
+    return functools.reduce(operator.add, list(x)) if len(x) <= 16 else x.sum(0, dtype=x.dtype)
 
 
 def total(x: Array) -> Array:

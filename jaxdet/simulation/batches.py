@@ -84,6 +84,9 @@ def run_trials(
     per_call = mesh.size * min(slots, -(-(end - first) // (mesh.size * threads)))
 
     def replicated(value: Any) -> Array:
+        if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            data = replicated(jax.random.key_data(value))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(value))
         array, sharding = np.asarray(value), NamedSharding(mesh, PartitionSpec())
         return jax.make_array_from_callback(array.shape, sharding, lambda _: array)
 

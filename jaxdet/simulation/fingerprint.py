@@ -5,10 +5,13 @@ import functools
 import hashlib
 import json
 from collections.abc import Mapping
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxdet.pytree import attributes
 
 _MAX_DEPTH = 12  # a user's object may refer to itself
 
@@ -35,8 +38,20 @@ def _describe(thing: Any, depth: int) -> Any:
         return list(map(inner, thing))
     if isinstance(thing, Mapping):
         return sorted([str(key), inner(value)] for key, value in thing.items())
-    if dataclasses.is_dataclass(thing):
-        # Defaults are left out, so that a field added later does not change old fingerprints.
-        values = {field: inner(getattr(thing, field.name)) for field in dataclasses.fields(thing)}
-        return [name, sorted([f.name, v] for f, v in values.items() if v != inner(f.default))]
-    return [name, inner(getattr(thing, "__dict__", None))]
+    if isinstance(thing, functools.partial):
+        return inner((thing.func, thing.args, thing.keywords))
+    if isinstance(thing, MethodType):
+        return [name, inner(thing.__self__)]
+    if isinstance(thing, FunctionType):
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        return [name, inner((thing.__code__.co_consts, thing.__defaults__, cells))]
+    if isinstance(thing, ModuleType):
+        return thing.__name__
+    # Defaults are left out, so that a field added later does not change old fingerprints.
+    fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+    defaults = {f.name: inner(f.default) for f in fields if f.default is not dataclasses.MISSING}
+    values = {key: inner(value) for key, value in attributes(thing).items()}
+    return [
+        name,
+        sorted([k, v] for k, v in values.items() if k not in defaults or v != defaults[k]),
+    ]

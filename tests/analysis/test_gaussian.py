@@ -83,3 +83,18 @@ def test_what_is_not_modelled_is_refused(function):
         function(jd.LMPT(0.05), scenario(placement="exact"))
     with pytest.raises(ValueError, match=r"dimension=20.*simulate"):
         function(jd.LMPT(0.05), scenario(dimension=20))
+
+
+def test_the_glrt_at_sparsity_0_is_its_limit_the_lmpt():
+    truth = jd.Scenario(scenario().network, 0.0, scenario().attack)
+    np.testing.assert_allclose(
+        jd.predict(jd.GLRT(0.05), truth), jd.predict(jd.LMPT(0.05), truth), 1e-4
+    )
+
+
+def test_the_gradient_is_the_same_in_watts():
+    def elasticity(unit):
+        network = jd.Network([1.575 * unit**0.5], 280, noise_var=unit, signal_var=5 * unit)
+        return unit * jax.grad(jd.fisher_information)(network).noise_var
+
+    np.testing.assert_allclose(elasticity(4e-21), elasticity(1.0), rtol=1e-4)

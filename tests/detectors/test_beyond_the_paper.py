@@ -88,3 +88,11 @@ def test_the_attack_estimate_does_not_drift_in_a_long_float32_run():
     counts = Counts(None, None, np.float32(150_001), np.float32(1_000_003))
     tally = jax.lax.fori_loop(0, 10**6, lambda _, tally: tally.add(counts), ReferenceTally.empty())
     assert float(tally.flip_rate) == pytest.approx(150_001 / 1_000_003, rel=1e-6)
+
+
+def test_states_keep_their_types_in_float64_with_many_words():
+    network = jd.Network(np.linspace(-2, 2, 31), 20, n_reference=5)  # built in float32
+    with jax.enable_x64(True):
+        for detector in (jd.Reputation(0.05), jd.EfficientScore(0.05)):
+            shapes = jax.eval_shape(jd.detect, detector, network, np.ones((2, 20), int))
+            assert shapes.statistic.dtype == np.float64

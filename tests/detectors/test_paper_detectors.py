@@ -105,3 +105,14 @@ def test_no_signal_is_decided_where_the_estimate_is_the_blinding_point(detector)
     network = jd.Network([-1.0, 1.0], 40, n_reference=30)  # 20 / 30 is not exact in binary
     rounds = [[0] * 20 + [2] * 10 + [word] * 10 for word in (0, 1, 2)]
     assert jd.detect(detector(0.4), network, rounds).statistic.tolist() == [0, 0, 0]
+
+
+def test_sensors_that_never_report_do_not_change_the_filters_estimate():
+    truth = jd.Scenario(small_network(), 0.3, jd.FlipAttack(0.3, 0.8))
+    reports = jd.sample_reports(KEY, truth, np.arange(24) % 2)
+    padded = np.pad(reports, ((0, 0), (0, 30)), constant_values=-1)
+    detector = jd.ELMPTRS(0.1, fraction=0.3)
+    wider = jd.detect(detector, small_network(n_sensors=70), padded)
+    np.testing.assert_allclose(
+        wider.flip_rate, jd.detect(detector, truth.network, reports).flip_rate, atol=1e-6
+    )

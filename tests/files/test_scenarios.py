@@ -14,7 +14,7 @@ TEXT = "sparsity = 0.05\n[network]\nthresholds = [1.575]\nn_sensors = 280\nsigna
 STORED = ROOT / "tests/files/stored"
 
 SHARES = st.floats(0, 1)
-SCALES = st.floats(1e-20, 1e20)
+SCALES = st.floats(1e-4, 1e4)
 ROWS = st.lists(st.floats(1e-9, 1), min_size=3, max_size=3).map(
     lambda row: np.divide(row, sum(row))
 )

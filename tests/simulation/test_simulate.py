@@ -1,4 +1,5 @@
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -130,3 +131,38 @@ def test_a_subclass_that_replaces_step_is_not_bypassed():
             return state, decision._replace(detected=jnp.array(False))
 
     assert jd.simulate(KEY, Never(0.5), scenario(), trials=100).detections == 0
+
+
+def test_a_frozen_attacks_every_attribute_reaches_the_compiled_code():
+    @dataclass(frozen=True)
+    class Coin(jd.Attack):
+        fraction: float
+        bias: float = field(compare=False)
+
+        def transition(self, n_words, present):
+            return jnp.array([[1 - self.bias, self.bias]] * 2)
+
+    assert [jd.report_pmf(jd.Network([0.0], 1), 0, Coin(1.0, bias))[1] for bias in (0, 1)] == [0, 1]
+
+
+def test_a_detector_may_hold_a_key_and_its_closures_tell_experiments_apart():
+    class Custom(NamedTuple):
+        key: jax.Array
+        rule: object
+
+        def init(self, network):
+            return ()
+
+        def step(self, network, state, reports):
+            value = jax.random.uniform(self.key)
+            return state, jd.Decision(value, value, self.rule(value))
+
+    def run(limit, **options):
+        return jd.simulate(
+            KEY, Custom(KEY, lambda x: x > limit), jd.Scenario(jd.Network([0.0], 2), 0.1), **options
+        )
+
+    first = run(-1, trials=10)
+    assert first.pf == 1
+    with pytest.raises(ValueError, match="another experiment"):
+        run(2, trials=20, resume=first)
