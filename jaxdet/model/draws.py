@@ -65,3 +65,27 @@ def place_byzantines(key: Array, n: int, fraction: Array, placement: str) -> Arr
 
     turns = jax.random.uniform(key, (n,)), jnp.arange(n, 0, -1)
     return lax.scan(visit, exact_count(fraction, n), turns)[1]
+
+
+def beta(key: Array, a: Array, b: Array, shape: tuple[int, ...]) -> Array:
+    """Beta(a, b) variates, for scalars a and b of 1/2 or more.
+
+    `jax.random.beta` runs nested loops for each variate, which on a CPU is many times slower.
+    """
+    orders = jnp.expand_dims(jnp.stack([a, b]), range(1, 1 + len(shape)))
+    d, both = orders + 2 / 3, (2, *shape)
+
+    # Marsaglia and Tsang's rejection method for Gamma(order + 1), on whole arrays.
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, normal_key, uniform_key = stored(jax.random.split(state[0], 3))
+        z = stored(jax.random.normal(normal_key, both))
+        e = z / jnp.sqrt(9 * d)
+        log_ratio = z * z / 2 + 3 * d * (jnp.log1p(e) - e - e * e - e**3 / 3)  # NaN rejects
+        accepted = jnp.log(jax.random.uniform(uniform_key, both)) < log_ratio
+        return key, jnp.where(accepted & (state[1] == 0), d * (1 + e) ** 3, state[1])
+
+    key, gammas = lax.while_loop(
+        lambda state: (state[1] == 0).any(), attempt, (key, jnp.zeros(both))
+    )
+    gammas *= (1 - jax.random.uniform(key, both)) ** (1 / orders)
+    return gammas[0] / gammas.sum(0)

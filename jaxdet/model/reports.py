@@ -39,7 +39,7 @@ def _signal_shares(key: Array, scenario: Scenario) -> Array:
     support = jax.random.binomial(first, dimension, jnp.abs(scenario.sparsity))
     proper = (support > 0) & (support < dimension)
     a, b = jnp.where(proper, support, 1), jnp.where(proper, dimension - support, 1)
-    return jnp.where(proper, jax.random.beta(second, a / 2, b / 2, shape), support / dimension)
+    return jnp.where(proper, draws.beta(second, a / 2, b / 2, shape), support / dimension)
 
 
 def sensor_cuts(key: Array, scenario: Scenario, liars: Array | None, present: bool) -> Array:

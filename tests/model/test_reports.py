@@ -2,13 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxdet as jd
 from jaxdet.model import draws
 from tests.oracle import Plain
-from tests.support import assert_rate, small_network
+from tests.support import SIGMAS, assert_rate, small_network
 
 KEY = jax.random.key(0)
+BETA = jax.jit(draws.beta, static_argnums=3)
 
 
 @pytest.mark.parametrize("placement", ["random", "exact"])
@@ -46,3 +48,9 @@ def test_corrupt_flips_uniformly_and_keeps_gaps():
 def test_cut_points_resolve_events_too_rare_for_float32():
     cuts = np.int64(draws.cut_points(jnp.array([1e-8, 1.0, 0.0, 1e-8, 0.0])))
     assert np.diff(cuts, prepend=0, append=2**31).tolist() == [21, 2**31 - 42, 0, 21, 0]
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.5, 0.5), (0.5, 9.5), (25.0, 475.0), (25e3, 475e3)])
+def test_beta_variates_follow_scipys_law(a, b):
+    sample = np.float64(BETA(KEY, a, b, (200_000,)))
+    assert stats.kstest(sample, "beta", (a, b)).pvalue > 2 * stats.norm.sf(SIGMAS)
