@@ -39,34 +39,38 @@ class Multinomial(Pytree):
     offsets: tuple[Any, ...]
     radix: int = field(metadata=STATIC)
 
-    def draw(self, key: Array, n: Array) -> Array:
-        """`(K, trials)` counts, for `(trials,)` numbers of sensors."""
-        stages = len(self.entries[0])
+    def draw(self, key: Array, n: Array, which: Array | int = 0) -> Array:
+        """`(K, trials)` counts, for `(trials,)` numbers of sensors.
 
-        def stage(left: Array, inputs: tuple) -> tuple[Array, Array]:
-            entries, offsets, bits = inputs
+        Tables may be stacked along a leading axis, in which `which` picks one.
+        """
+        stages = self.entries[0].shape[-3]
+
+        def stage(left: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            sheet, bits = inputs
             count = jnp.zeros_like(left)
-            for digit, (table, offset) in enumerate(zip(entries, offsets, strict=True)):
-                row = left // self.radix**digit % self.radix if len(entries) > 1 else left
-                count += _look_up(table, offset, row, bits[digit])
+            for digit, (table, offsets) in enumerate(zip(self.entries, self.offsets, strict=True)):
+                row = left // self.radix**digit % self.radix if len(self.entries) > 1 else left
+                # Indexing the whole table, because a slice of it would be copied for each chunk.
+                count += _look_up(table, offsets, sheet * table.shape[-2] + row, bits[digit])
             return left - count, count
 
         bits = stored(jax.random.bits(stored(key), (stages, len(self.entries), len(n)), jnp.uint32))
-        left, counts = lax.scan(stage, n, (self.entries, self.offsets, bits))
+        left, counts = lax.scan(stage, n, (which * stages + jnp.arange(stages), bits))
         return jnp.concatenate([counts, left[None]])
 
 
 def _look_up(table: Array, offsets: Array, row: Array, bits: Array) -> Array:
-    columns = table.shape[1]
+    columns = table.shape[-1]
     mask = jnp.uint32(columns - 1)
     column = (bits & mask).astype(jnp.int32)
-    entry = _take(table.ravel(), row * columns + column)
+    entry = _take(table, row * columns + column)
     alias = (entry & mask).astype(jnp.int32)
     return _take(offsets, row) + jnp.where((bits | mask) < (entry & ~mask), column, alias)
 
 
 def _take(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return array.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def build_multinomial(pmf: Any, bound: int, reach: tuple[int, int]) -> Multinomial:

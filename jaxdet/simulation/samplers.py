@@ -161,16 +161,19 @@ class CountSampler(Pytree):
         return [group.place(k, trials) for group, k in zip(self.groups, keys, strict=True)]
 
     def draw(self, key: Array, liars: list[list[Array]], trials: int) -> tuple[Array, Array]:
-        def one_hypothesis(inputs: tuple[Array, list]) -> tuple[Array, Array]:
-            keys, tables = iter(inputs[0]), inputs[1]
-            words, *references = (
-                reduce(jnp.add, (t.draw(next(keys), n) for t, n in zip(group, sizes, strict=True)))
-                for group, sizes in zip(tables, liars, strict=True)
-            )
+        def one_hypothesis(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            keys, present = iter(inputs[0]), inputs[1]
+
+            def counts(group: _Group, sizes: list[Array]) -> Array:
+                parts = zip(group.tables, sizes, strict=True)
+                return reduce(jnp.add, (table.draw(next(keys), n, present) for table, n in parts))
+
+            words, *references = map(counts, self.groups, liars)
             return words.T, references[0][0] if references else jnp.zeros(trials, jnp.int32)
 
-        keys = jax.random.split(key, (2, sum(map(len, liars))))
-        return lax.map(one_hypothesis, (keys, [group.tables for group in self.groups]))
+        return lax.map(
+            one_hypothesis, (jax.random.split(key, (2, sum(map(len, liars)))), jnp.arange(2))
+        )
 
     def step(self, detector: Any, network: Network, state: Any, drawn: Any) -> Any:
         words, deviant = drawn
