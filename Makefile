@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint benchmark
+.PHONY: run test test-all lint docs benchmark experiments
 
 run: $(VENV)/.core
 	$(BIN)/jaxdet compare $(ARGS)
 
 test: $(VENV)/.extra-test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.extra-test $(VENV)/.extra-bench
 	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.extra-lint
@@ -16,6 +19,12 @@ lint: $(VENV)/.extra-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.extra-docs
+	$(BIN)/mkdocs build --strict
+
+experiments: $(VENV)/.core
+	$(BIN)/python -m experiments $(RECORDING) $(ARGS)
 
 benchmark: $(VENV)/.extra-bench
 	$(BIN)/python -m experiments.benchmarks $(ARGS)

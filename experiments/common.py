@@ -1,0 +1,116 @@
+"""What the experiments share: their flags, a measurement, and their output."""
+
+import argparse
+import csv
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import jax
+
+import jaxdet as jd
+
+PFA, ROUNDS = 0.4, 100  # the paper's, and ours
+FLIP_PROB = "Flip probability, $P_A$"
+
+
+@dataclass
+class Run:
+    """One experiment's settings. A quick run has few trials and points, and shows that it works."""
+
+    name: str
+    quick: bool
+    out: Path
+    recording: Path | None = None
+
+    def pick(self, full, quick):
+        return quick if self.quick else full
+
+    @property
+    def flip_probs(self):
+        return self.pick([step / 10 for step in range(11)], [0.0, 0.5])
+
+    def measure(self, labels, detector, scenario, *, trials=50_000, rounds=ROUNDS, curve=False):
+        """Rows of rates with intervals: for the last round, or with `curve` for each."""
+        # The seed follows from the labels, so a point does not depend on which others are run.
+        key = jax.random.key(zlib.crc32(repr(labels).encode()))
+        span = {"rounds": rounds} if curve else {"rounds": 1, "warmup": rounds - 1}
+        result = jd.simulate(key, detector, scenario, trials=self.pick(trials, 200), **span)
+        columns = {}
+        for rate in ("pf", "pd", "pe"):
+            values = getattr(result, rate), *getattr(result, f"{rate}_interval").T
+            columns |= zip(
+                (rate, f"{rate}_low", f"{rate}_high"), (v.tolist() for v in values), strict=True
+            )
+        turns = range(1, rounds + 1) if curve else [rounds]
+        return [
+            {"detector": type(detector).__name__, **labels, "round": turn}
+            | {name: values[index] for name, values in columns.items()}
+            for index, turn in enumerate(turns)
+        ]
+
+    def save(self, rows, figure):
+        """Write the plot and its CSV."""
+        self.out.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.out / f"{self.name}.png", dpi=110)
+        with (self.out / f"{self.name}.csv").open("w", newline="") as file:
+            writer = csv.DictWriter(
+                file, list({name: 0 for row in rows for name in row}), lineterminator="\n"
+            )
+            writer.writeheader()
+            for row in rows:
+                writer.writerow(
+                    {k: f"{v:.5g}" if isinstance(v, float) else v for k, v in row.items()}
+                )
+        print(f"Wrote {self.out / self.name}.png and .csv", flush=True)
+
+
+def paper_case(name, bits, flip_prob, pfa=PFA, **settings):
+    """A detector and its scenario in the paper's setting. Without references it gets all 280."""
+    references = 0 if name in ("LRT", "GLRT", "LMPT") else 80
+    scenario = jd.paper_scenario(bits=bits, flip_prob=flip_prob, n_reference=references)
+    if name == "LRT":
+        settings |= {"sparsity": scenario.sparsity, "attack": scenario.attack}
+    if name in ("EGLRTRS", "ELMPTRS"):
+        settings |= {"fraction": scenario.attack.fraction}
+    return getattr(jd, name)(pfa, **settings), scenario
+
+
+def sweep(run, names, **settings):
+    """Rows for each detector, number of bits and flip probability of the paper's setting."""
+    return [
+        row
+        for bits in run.pick((1, 2), (1,))
+        for name in names
+        for flip_prob in run.flip_probs
+        for row in run.measure(
+            {"detector": name, "bits": bits, "flip_prob": flip_prob, **settings},
+            *paper_case(name, bits, flip_prob, **settings),
+        )
+    ]
+
+
+def independent(scenario, **changes):
+    """The scenario with random placement, which is what `predict` models."""
+    return replace(scenario, placement="random", **changes)
+
+
+def parse_run(name, description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="few trials, written to results/")
+    parser.add_argument("--out", type=Path, help="the folder; by default docs/figures")
+    if name in ("recording", "all"):
+        source = "basement/basement_listenx_out_1.txt from github.com/npatwari/rti"
+        parser.add_argument(
+            "recording", type=Path, nargs="?" if name == "all" else None, help=source
+        )
+    flags = parser.parse_args()
+    out = flags.out or (
+        Path("results") if flags.quick else Path(__file__).parent.parent / "docs/figures"
+    )
+    return Run(name, flags.quick, out, getattr(flags, "recording", None))
+
+
+def script(namespace):
+    """Run the `main` of the module that was started."""
+    namespace["main"](parse_run(Path(namespace["__file__"]).stem, namespace["__doc__"]))

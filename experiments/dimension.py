@@ -1,0 +1,24 @@
+"""The true Bernoulli-Gaussian signal of finite dimension, against the paper's Gaussian limit."""
+
+from dataclasses import replace
+
+from experiments.common import paper_case, script
+from experiments.figures import rate_figure
+
+
+def main(run):
+    detector, scenario = paper_case("LMPT", 2, flip_prob=0.0, pfa=0.05)
+    scenario, rows = replace(scenario, attack=None), []
+    (limit,) = run.measure({"signal": "in the limit"}, detector, scenario, trials=10**6, rounds=1)
+    for dimension in run.pick((10, 20, 50, 100, 300, 1000, 10_000), (20,)):
+        labels = {"signal": "of dimension D", "dimension": dimension}
+        rows += run.measure(labels, detector, replace(scenario, dimension=dimension), rounds=1)
+        rows.append(limit | {"dimension": dimension})
+    axes = {"xscale": "log", "rates": ("pf", "pd")}
+    run.save(
+        rows, rate_figure(rows, "dimension", "Dimension, $D$", pfa=0.05, variant="signal", **axes)
+    )
+
+
+if __name__ == "__main__":
+    script(globals())

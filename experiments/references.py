@@ -1,0 +1,25 @@
+"""The paper: GLRTRS round by round, with 200 ordinary sensors and several numbers of references."""
+
+from dataclasses import replace
+
+from experiments.common import PFA, paper_case, script
+from experiments.figures import rate_figure
+
+
+def main(run):
+    rows = []
+    for bits in run.pick((1, 2), (1,)):
+        detector, scenario = paper_case("GLRTRS", bits, flip_prob=0.5)
+        for count in run.pick((10, 20, 40, 80), (10,)):
+            network = replace(scenario.network, n_sensors=200 + count, n_reference=count)
+            truth = replace(scenario, network=network)
+            labels = {"bits": bits, "references": count}
+            rows += run.measure(labels, detector, truth, trials=200_000, curve=True)
+    figure = rate_figure(
+        rows, "round", "Round", pfa=PFA, facet="bits", variant="references", xscale="log"
+    )
+    run.save(rows, figure)
+
+
+if __name__ == "__main__":
+    script(globals())

@@ -1,0 +1,30 @@
+site_name: jaxdet
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Getting started: index.md
+  - The model: model.md
+  - Detectors: detectors.md
+  - Accuracy: accuracy.md
+  - Attack and design: design.md
+  - Threat model: threats.md
+  - Files and the command: files.md
+  - Performance: performance.md
+  - Extending: extending.md
+  - The paper: paper.md
+  - API reference: api.md
+  - Architecture: architecture.md
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_source: false
+            show_bases: false
