@@ -9,7 +9,7 @@ run: $(VENV)/.core
 	$(BIN)/jaxdet compare $(ARGS)
 
 test: $(VENV)/.extra-test
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist loadfile --quick $(ARGS)
 
 test-all: $(VENV)/.extra-test $(VENV)/.extra-bench
 	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)

@@ -15,7 +15,7 @@ def main(run):
     designs = {
         "no attack": jd.optimize_thresholds(key, start),
         "flips, x = 0.15": jd.optimize_thresholds(key, start, FLIPS),
-        "worst channel": jd.optimize_minimax(key, start, 0.3),
+        "worst channel": jd.optimize_minimax(key, start, 0.3, steps=run.pick(200, 3)),
     }
     figure, ((left, right),) = panels(1, 2, width=4.5)
     for index, (name, design) in enumerate(designs.items()):

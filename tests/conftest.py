@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
@@ -5,6 +7,21 @@ from hypothesis import settings
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip slow tests, and compile faster")
+
+
+def pytest_configure(config):
+    if not config.getoption("--quick"):
+        return
+    config.option.markexpr = "not slow"
+    # Compiling is most of the suite's time, and this release's older code generator halves it.
+    if jax.__version_info__[:2] == (0, 10):
+        os.environ["XLA_FLAGS"] = (
+            f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+        )
 
 
 @pytest.fixture

@@ -105,7 +105,7 @@ class _Group(Pytree):
 
     size: int = field(metadata=STATIC)
     tables: tuple[Multinomial, ...]
-    placement: Multinomial | Array | int = 0
+    placement: Any = 0
 
     def place(self, key: Array, trials: int) -> list[Array]:
         """The number of sensors that draw from each table."""
@@ -143,7 +143,8 @@ def _build_group(scenario: Scenario, reference: bool, averaged: bool) -> _Group:
         placement = build_multinomial([1 - fraction, fraction], n, (n, n))
         return _Group(n, (tables("honest", 0, n), tables("lying", 0, n)), placement)
     count = int(draws.exact_count(attack.fraction, n))
-    return _Group(n, (tables("honest", n - count, n - count), tables("lying", count, count)), count)
+    pair = tables("honest", n - count, n - count), tables("lying", count, count)
+    return _Group(n, pair, np.int32(count))  # an array, so that a new count compiles nothing
 
 
 @dataclass(frozen=True, eq=False)
