@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.flatten_util
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxdet as jd
