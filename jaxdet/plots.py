@@ -111,6 +111,8 @@ def _draw_attack(panel: Axes, scenario: Scenario) -> None:
     panel.set_title("A Byzantine's reports")
     if n_words <= 8:
         panel.set(xticks=range(n_words), yticks=range(len(matrix)))
+        if informed:
+            panel.set_yticklabels(["no signal", "signal"])
         for (row, column), value in np.ndenumerate(matrix):
             color = "black" if value > 0.5 else "white"
             panel.text(column, row, f"{value:.2f}", ha="center", va="center", color=color, size=8)

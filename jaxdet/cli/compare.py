@@ -41,6 +41,7 @@ def compare(
         str | None, Option(help="The values of P_A, with commas.  [default: 0,0.1,0.3,0.5,0.7,1]")
     ] = None,
     spare_references: options.Spare = None,
+    placement: options.Placement = None,
     detector: Annotated[str, Option(help=f"With commas, from {', '.join(DETECTORS)}.")] = "all",
     pfa: options.Pfa = 0.4,
     tolerance: options.Tolerance = 0.5,
@@ -55,7 +56,7 @@ def compare(
     processes: Annotated[int | None, Option(help="The number of processes in it.")] = None,
     process_id: Annotated[int | None, Option(help="This one's number, from 0.")] = None,
 ) -> None:
-    """Simulate the detectors under attack; by default, in the paper's setting."""
+    """Simulate every detector under attack. The default is the paper's setting."""
     cluster.join(coordinator, processes, process_id)
     scenario = options.overridden(
         options.base_scenario(scenario_file, placement="exact"),
@@ -65,6 +66,7 @@ def compare(
         sparsity=sparsity,
         fraction=fraction,
         spare_references=spare_references,
+        placement=placement,
     )
     names = list(
         dict.fromkeys(DETECTORS if detector == "all" else map(detector_name, detector.split(",")))
@@ -88,7 +90,7 @@ def compare(
     ]
     text = report.json_text(scenario, settings | {"trials": trials, "width": width}, results=rows)
     amount = f"up to {trials:,}" if width else f"{trials:,}"
-    title = f"{scenario.network.n_sensors} sensors, round {rounds}, {amount} trials"
+    title = f"{terminal.setting_text(scenario)}, pfa {pfa:g}, round {rounds}, {amount} trials"
     write_atomically(table, csv_text(rows))
     write_atomically(record, text)
     write_atomically(picture, plots.render(plots.comparison(rows, pfa, title)))

@@ -62,7 +62,10 @@ def detect(
     transpose: Annotated[bool, Option("--transpose", help="A row is a sensor.")] = False,
     array: Annotated[str | None, Option(help="The array to read in a .npz or .mat file.")] = None,
 ) -> None:
-    """Run a detector over a recording, and print its decisions as CSV."""
+    """Run a detector over a recording.
+
+    Words need --scenario, and raw readings --baseline. The decisions are printed as CSV.
+    """
     if scenario_file is None and baseline is None:
         raise ValueError(
             "give --scenario FILE for a file of words, or --baseline ROWS for readings"

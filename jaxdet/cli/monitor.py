@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxdet as jd
 from jaxdet import plots
-from jaxdet.cli.terminal import printable
+from jaxdet.cli.terminal import attack_text, printable
 from jaxdet.detectors.base import run_rounds
 from jaxdet.files.output import as_text_cell, csv_text, write_atomically
 from jaxdet.files.table import block_rows
@@ -102,7 +102,7 @@ class Monitor:
             "reports are missing.",
         ]
         if self.key is not None:
-            lines.append("An attack was injected into the reports.")
+            lines.append(f"Injected an attack: {attack_text(self.scenario.attack)}.")
         if not self.verdicts:
             lines.append(f"{name} names no suspects; Reputation does, given reference sensors.")
         for column, verdict in self.verdicts.items():

@@ -33,6 +33,9 @@ Spare = Annotated[
     bool | None,
     Option("--spare-references/--no-spare-references", help="Byzantine references stay honest."),
 ]
+Placement = Annotated[
+    str | None, Option(help="random or exact.  [default: exact in compare, else random]")
+]
 Pfa = Annotated[float, Option(help="The false-alarm rate asked for.")]
 Trials = Annotated[int, Option(help="Trials under each hypothesis.")]
 Rounds = Annotated[int, Option(help="Rounds per trial; the last is reported.")]
@@ -67,6 +70,7 @@ def overridden(
     fraction: float | None = None,
     flip_prob: float | None = None,
     spare_references: bool | None = None,
+    placement: str | None = None,
 ) -> jd.Scenario:
     """A scenario, changed by the flags that were set."""
     network, changes = scenario.network, given(n_sensors=sensors, n_reference=references)
@@ -81,4 +85,6 @@ def overridden(
     if attack is not None:
         attack = replace(attack, **given(fraction=fraction, spare_references=spare_references))
     network = replace(network, **changes)
-    return replace(scenario, network=network, attack=attack, **given(sparsity=sparsity))
+    return replace(
+        scenario, network=network, attack=attack, **given(sparsity=sparsity, placement=placement)
+    )

@@ -50,12 +50,32 @@ def print_table(headings: Sequence[str], sections: Iterable[Iterable[Sequence[st
     Console(width=200, markup=False, highlight=False).print(table)
 
 
+def setting_text(scenario: Scenario) -> str:
+    """The size of a scenario and its placement, for a heading."""
+    network = scenario.network
+    return f"{network.n_sensors} sensors, {network.n_words} words, {scenario.placement} placement"
+
+
+def attack_text(attack: Any) -> str:
+    """An attack in a few words."""
+    if attack is None:
+        return "no attack"
+    if hasattr(attack, "flip_prob"):
+        return f"fraction {attack.fraction:.3g}, flip_prob {attack.flip_prob:.3g}"
+    return (
+        f"fraction {attack.fraction:.3g}, {'channel' if hasattr(attack, 'channel') else 'informed'}"
+    )
+
+
 def print_design(scenario: Scenario) -> None:
     """Print a scenario's thresholds and attack; large arrays in brief."""
     table = scenario_table(scenario)
+    labels = {"channel": "channel, a row per true word", "pmfs": "pmfs without and with the signal"}
+    labels |= {"thresholds": "thresholds on |reading|"} if scenario.network.folded else {}
     for name, value in (
         {"thresholds": table["network"]["thresholds"]} | table.get("attack", {})
     ).items():
         if isinstance(value, list | float):
             style: dict[str, Any] = {"precision": 4, "suppress_small": True, "threshold": 64}
-            print(f"{name}:", np.array2string(np.array(value), prefix=f"{name}: ", **style))
+            text = np.array2string(np.array(value), **style)
+            print(f"{labels.get(name, name)}:", text, sep="\n" if np.ndim(value) == 2 else " ")

@@ -24,9 +24,9 @@ ObjectiveName = Annotated[
     str | None, Option(help=f"One of {', '.join(OBJECTIVES)}.  [default: fisher]")
 ]
 DetectorName = Annotated[
-    str, Option(help="The detector that is simulated, and whose deflection, pd or pe is meant.")
+    str, Option(help=f"The detector to simulate, and of the objective: {', '.join(DETECTORS)}.")
 ]
-Steps = Annotated[int | None, Option(help="Steps of the optimiser from each start.")]
+Steps = Annotated[int | None, Option(help="Steps from each start.  [default: 600; minimax 200]")]
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,12 @@ class Study:
     def build_objective(self, scenario: jd.Scenario) -> Any:
         if checks.choice("objective", self.objective, OBJECTIVES) in INFORMATION:
             return INFORMATION[self.objective]
+
+        if not hasattr(self.build_detector(scenario), "_rule"):
+            raise ValueError(
+                f"objective is {self.objective!r}, which has no closed form for {self.detector}; "
+                "give --objective fisher, or another --detector such as lmptrs"
+            )
 
         def detector(attack: Any) -> Any:
             return self.build_detector(replace(scenario, attack=attack))
@@ -103,11 +109,15 @@ class Study:
         if as_json:
             print(text, end="")
         else:
-            print(f"{self.detector}, pfa {self.pfa:g}, round {self.rounds}, {self.trials:,} trials")
+            run = f"pfa {self.pfa:g}, round {self.rounds}, {self.trials:,} trials"
+            print(f"{self.detector}, {terminal.setting_text(before)}, {run}")
+            print(f"Before: {terminal.attack_text(cases['before'].attack)}")
             cells = [
                 [row["case"], f"{row['value']:.4g}", *terminal.rate_cells(row)] for row in rows
             ]
-            terminal.print_table(["", self.objective, *terminal.RATE_HEADINGS], [cells])
+            terminal.print_table(
+                ["", f"objective ({self.objective})", *terminal.RATE_HEADINGS], [cells]
+            )
             terminal.print_design(answer)
             print(f"Optimiser: {optimum.message}\nWrote {saved}, {picture} and {record}")
         if not optimum.converged:
@@ -123,6 +133,7 @@ def attack(
     sparsity: options.Sparsity = None,
     fraction: options.Fraction = None,
     spare_references: options.Spare = None,
+    placement: options.Placement = None,
     kind: Annotated[
         str, Option(help="flip, channel, or informed (whose default objective is the deflection).")
     ] = "channel",
@@ -143,7 +154,9 @@ def attack(
     """Find the most harmful attack for a share of Byzantines."""
     changes: dict[str, Any] = {"bits": bits, "sensors": sensors, "references": references}
     changes |= {"sparsity": sparsity, "fraction": fraction, "spare_references": spare_references}
-    before: Any = options.overridden(options.base_scenario(scenario_file), **changes)
+    before: Any = options.overridden(
+        options.base_scenario(scenario_file), placement=placement, **changes
+    )
     budget = _budget(before)
     objective = objective or ("deflection" if kind == "informed" else "fisher")
     study = Study(
@@ -171,6 +184,7 @@ def design(
     fraction: options.Fraction = None,
     flip_prob: options.FlipProb = None,
     spare_references: options.Spare = None,
+    placement: options.Placement = None,
     minimax: Annotated[bool, Option("--minimax", help="Tune against the worst channel.")] = False,
     folded: Annotated[bool | None, Option(help="Quantize the reading's absolute value.")] = None,
     per_sensor: Annotated[bool | None, Option(help="Give each sensor its own thresholds.")] = None,
@@ -195,6 +209,7 @@ def design(
         fraction=fraction,
         flip_prob=flip_prob,
         spare_references=spare_references,
+        placement=placement,
     )
     name = detector_name(detector)
     study = Study("design", objective or "fisher", name, pfa, tolerance, rounds, trials, seed)

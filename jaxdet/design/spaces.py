@@ -37,6 +37,10 @@ class ThresholdSpace(Pytree):
         thresholds = self._unit() * jnp.cumsum(steps, -1)
         if final:  # a parallel cumsum may round two merged thresholds out of order
             thresholds = lax.cummax(thresholds, thresholds.ndim - 1)
+        if final and self.per_sensor:  # the references' thresholds stay as they were given
+            given = jnp.broadcast_to(self.network.thresholds, thresholds.shape)
+            count = self.network.n_reference
+            thresholds = thresholds.at[:count].set(given[:count])
         return replace(self.network, thresholds=thresholds)
 
     def starts(self, key: Array, count: int) -> Array:

@@ -36,7 +36,7 @@ def optimize_thresholds(
             wants more: `fisher_information`, `efficient_information`, an `Objective`, or your own.
         optimizer: Any optax optimiser; by default Adam with a cosine decay from 0.1. It sees
             thresholds in noise deviations, and an objective scaled to order 1.
-        per_sensor: Give each sensor its own thresholds. By default, as the network does.
+        per_sensor: Give each ordinary sensor its own thresholds. By default, as the network does.
         starts: The number of starts; by default 32, and down to 4 for many unequal sensors.
         steps: The number of steps from each.
         rtol: The relative gain below which the run counts as converged.

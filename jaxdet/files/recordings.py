@@ -80,18 +80,24 @@ class Recording:
 
     def readings(self) -> Iterator[np.ndarray]:
         """`(rounds, sensors)` blocks, with NaN for a gap."""
+        like_words = True
         for block in self._blocks():
-            self._refuse(block, np.isinf(block.values), "is no reading; mark gaps with --missing")
-            yield block.values
+            values = block.values
+            self._refuse(block, np.isinf(values), "is no reading; mark gaps with --missing")
+            like_words &= bool(np.isin(values[~np.isnan(values)], range(-1, 9)).all())
+            yield values
+        if like_words:
+            self.table.notes.append("The values look like words; if so, give --scenario alone.")
 
     def words(self, first_word: int | None) -> Iterator[np.ndarray]:
         """`(rounds, sensors)` blocks of words from 0, with -1 for a gap."""
-        first, zero_seen = first_word or 0, False
+        first, zero_seen, top_seen = first_word or 0, False, False
         top = self.top + first
         for block in self._blocks():
             values = block.values
             gaps = np.isnan(values) | (values == MISSING)
             zero_seen |= bool((values == 0).any())
+            top_seen |= bool((values == top).any())
             bad = ~gaps & ((values < first) | (values > top) | (values != np.floor(values)))
             if bad.any() and not zero_seen and not first and (values[bad] == top + 1).all():
                 cure = "and with no 0 the words look numbered from 1: give --first-word 1"
@@ -104,6 +110,10 @@ class Recording:
             yield np.where(gaps, MISSING, values - first).astype(np.int32)
         if first_word is None and not zero_seen:
             self.table.notes.append("No word is 0; if they count from 1, give --first-word 1.")
+        if not top_seen:
+            self.table.notes.append(
+                f"No word is {top}, the highest; check the thresholds or --bits."
+            )
 
 
 @contextmanager

@@ -53,7 +53,7 @@ def test_minimax_reaches_the_known_value(command):
         ("attack --kind loud", "kind is 'loud'; give"),
         ("attack --objective best", "objective is 'best'; give"),
         ("attack --stealth -1", "stealth is -1.0; give"),
-        ("design --objective pd --detector reputation", "use simulate"),
+        ("design --objective pd --detector reputation", "give --objective fisher"),
         ("design --scenario none.toml", "none.toml: No such file"),
     ],
 )

@@ -60,12 +60,13 @@ def test_the_scale_of_the_noise_does_not_matter(noise_var):
 
 def test_own_thresholds_for_10000_unequal_sensors_beat_shared_ones():
     noise_var = np.random.default_rng(0).lognormal(0, 0.5, 10_000)
-    network = jd.Network([-1, 0, 1], 10_000, noise_var=noise_var)
+    network = jd.Network([-1, 0, 1], 10_000, n_reference=1, noise_var=noise_var)
     shared, own = (jd.optimize_thresholds(KEY, network, per_sensor=flag) for flag in (False, True))
     assert own.network.thresholds.shape == (10_000, 3)
+    assert own.network.thresholds[0].tolist() == [-1, 0, 1]
     assert shared.converged
     assert own.value > 1.05 * shared.value
-    assert float(own.value) == pytest.approx(0.7358 * (noise_var**-2).sum() / 2, rel=1e-3)
+    assert float(own.value) == pytest.approx(0.7358 * (noise_var[1:] ** -2).sum() / 2, rel=1e-3)
 
 
 def test_the_papers_setting_has_thresholds_for_any_number_of_bits():

@@ -187,3 +187,12 @@ def test_text_is_read_only_as_far_as_it_is_used(tmp_path):
     (tmp_path / "long.csv").write_text(text() * 100 + "broken\n")
     with open_recording(tmp_path / "long.csv", Layout(), NETWORK) as recording:
         assert len(next(recording.words(None))) == 1024
+
+
+def test_a_likely_mistake_about_the_kind_of_values_is_noted(read):
+    read(text())
+    assert read.notes == []
+    read(text(), None)
+    assert "look like words" in read.notes[0]
+    read(text(), jd.Network(range(7), 6))
+    assert "No word is 7" in read.notes[0]
