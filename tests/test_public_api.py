@@ -6,6 +6,7 @@ import typer
 
 import jaxdet as jd
 from jaxdet.cli.app import app
+from jaxdet.plots import STYLES
 from tests.support import ROOT
 
 
@@ -31,6 +32,7 @@ def interface():
         yield name if name in ("Attack", "Detector") else signature(name, getattr(jd, name))
         for member, value in members(name):
             yield signature(member, value) if callable(value) else member
+    yield from (f"plots.STYLES[{name}]" for name in STYLES)
     for name, command in typer.main.get_command(app).commands.items():
         for flag in command.params:
             yield f"jaxdet {name} {'/'.join(flag.opts + flag.secondary_opts)} = {flag.default}"

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdet import checks
 from jaxdet.detectors.base import BaseDetector, Decision
 from jaxdet.detectors.estimates import estimate_sparsity
 from jaxdet.detectors.history import History
 from jaxdet.detectors.weights import gaussian_test, score_weights
 from jaxdet.model.counts import count_words, one_hot, pool
-from jaxdet.model.network import Network
+from jaxdet.model.network import MAX_CELLS, Network
 from jaxdet.model.pmfs import deviation_split, flipped, sensors_of
 from jaxdet.numerics import safe
 
@@ -41,6 +42,10 @@ class Reputation(BaseDetector):
     """
 
     needs_references = True
+
+    def _check(self, network: Network) -> None:
+        super()._check(network)
+        checks.integer("n_sensors", network.n_sensors, 1, MAX_CELLS // _GRID_POINTS)
 
     def _initial_state(self, network: Network) -> tuple[History, Array]:
         return History.empty(network), jnp.zeros((2, network.n_reference), jnp.int32)

@@ -93,8 +93,8 @@ def test_rates_are_right_at_large_sizes(truth):
 
 def test_sizes_past_the_limits_are_refused():
     huge = jd.Scenario(jd.Network(np.arange(1023), 2**24, n_reference=1), 0.1)
-    for detector in (jd.LMPT(0.1), jd.Reputation(0.1)):
-        with pytest.raises(ValueError, match=r"n_sensors is .*16,777,21"):
+    for detector in (jd.LMPT(0.1), jd.ELMPTRS(0.1, fraction=0.3), jd.Reputation(0.1)):
+        with pytest.raises(ValueError, match=r"n_sensors is .*16,?777,?21"):
             jd.simulate(KEY, detector, huge, trials=1)
     with pytest.raises(ValueError, match="too many to hold"):
         jd.sample_reports(KEY, scenario(), np.zeros(10**7, bool))
