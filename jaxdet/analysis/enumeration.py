@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from jaxdet.numerics.stages import conditional_probs
+
 _BLOCK_CELLS = 2**22
 
 
@@ -18,15 +20,9 @@ class Outcomes(NamedTuple):
     references: int
     deviant_prob: float
 
-    @property
-    def conditional(self) -> np.ndarray:
-        """Each word's probability, given that the report is none of the words before it."""
-        rest = np.cumsum(self.pmf[::-1])[::-1]
-        return np.divide(self.pmf, rest, out=np.zeros_like(rest), where=rest > 0)[:-1]
-
     def _variances(self) -> np.ndarray:
         """The variance along each axis of the conditional binomials, if it has any to speak of."""
-        words = self.size * self.pmf[:-1] * (1 - self.conditional)
+        words = self.size * self.pmf[:-1] * (1 - conditional_probs(self.pmf))
         variances = np.append(words, self.references * self.deviant_prob * (1 - self.deviant_prob))
         return variances[variances > 1e-6]
 
@@ -58,7 +54,7 @@ class Outcomes(NamedTuple):
         deviant, masses, skipped = _likely(self.references, self.deviant_prob, cut)
         windows = [_likely(self.size, q, cut) for q in self.pmf[:-1]]
         skipped += sum(window[2] for window in windows)
-        conditional = self.conditional
+        conditional = conditional_probs(self.pmf)
         pending = [(deviant[None], masses)]
         while pending:
             counts, masses = pending.pop()

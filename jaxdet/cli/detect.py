@@ -19,6 +19,7 @@ from jaxdet.files.documents import naming
 from jaxdet.files.output import check_outputs
 from jaxdet.files.recordings import Recording, open_recording
 from jaxdet.files.table import block_rows
+from jaxdet.model.attacks import is_informed
 from jaxdet.model.network import MAX_CELLS
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -126,7 +127,7 @@ def _delimiter(text: str | None) -> str | None:
 
 
 def _check_injection(inject: bool, scenario: jd.Scenario, rule: Any, flags: dict) -> None:
-    if inject and (scenario.attack is None or hasattr(scenario.attack, "informed")):
+    if inject and (scenario.attack is None or is_informed(scenario.attack)):
         raise ValueError(
             "--inject needs an attack that does not know the hypothesis; give --fraction and "
             "--flip-prob, or a scenario with flips or a channel"

@@ -11,7 +11,7 @@ import numpy as np
 import jaxdet as jd
 from jaxdet import plots
 from jaxdet.cli.terminal import attack_text, printable
-from jaxdet.detectors.base import run_rounds
+from jaxdet.detectors.base import has_count_rule, run_rounds
 from jaxdet.files.output import as_text_cell, csv_text, write_atomically
 from jaxdet.files.table import block_rows
 from jaxdet.model.network import MISSING
@@ -54,7 +54,7 @@ class Monitor:
 
     def require_suspects(self) -> None:
         """Refuse a detector that does not judge single sensors."""
-        if hasattr(self.detector, "_rule"):
+        if has_count_rule(self.detector):
             raise ValueError(
                 f"--suspects needs a verdict on each sensor, which {type(self.detector).__name__} "
                 "does not give; use --detector reputation, elmptrs or eglrtrs"

@@ -13,6 +13,7 @@ from jaxdet import checks, plots
 from jaxdet.cli import options, report, terminal
 from jaxdet.cli.catalogue import DETECTORS, detector_name
 from jaxdet.design.objectives import FIGURES
+from jaxdet.detectors.base import has_count_rule
 from jaxdet.files.output import check_outputs, write_atomically
 from jaxdet.files.scenarios import scenario_table
 from jaxdet.simulation.driver import MAX_ROUNDS, MAX_TRIALS
@@ -49,7 +50,7 @@ class Study:
         if checks.choice("objective", self.objective, OBJECTIVES) in INFORMATION:
             return INFORMATION[self.objective]
 
-        if not hasattr(self.build_detector(scenario), "_rule"):
+        if not has_count_rule(self.build_detector(scenario)):
             raise ValueError(
                 f"objective is {self.objective!r}, which has no closed form for {self.detector}; "
                 "give --objective fisher, or another --detector such as lmptrs"

@@ -18,6 +18,7 @@ from jax import Array, lax
 from scipy import special
 
 from jaxdet.numerics.fusion import stored
+from jaxdet.numerics.stages import conditional_probs
 from jaxdet.pytree import STATIC, Pytree
 
 _PREFERRED_ENTRIES = 2**23
@@ -81,10 +82,8 @@ def build_multinomial(pmf: Any, bound: int, reach: tuple[int, int]) -> Multinomi
         bound: The most sensors that the shapes allow.
         reach: The least and the most that will be asked for. Rows out of reach are left empty.
     """
-    masses = np.asarray(pmf, np.float64)
-    rest = np.cumsum(masses[::-1])[::-1]
-    conditional = np.divide(masses, rest, out=np.zeros_like(rest), where=rest > 0)[:-1]
-    radix, digits = _table_layout(len(masses), bound)
+    conditional = conditional_probs(np.asarray(pmf, np.float64))
+    radix, digits = _table_layout(len(pmf), bound)
     entries, offsets = [], []
     for sizes, columns in digits:
         table = np.zeros((len(conditional), len(sizes), columns), np.uint32)
