@@ -2,6 +2,7 @@ import csv
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from jaxdet.cli.catalogue import DETECTORS, KEYED
@@ -50,10 +51,28 @@ def test_bad_input_is_one_line_and_exit_code_2(refusal, flags, message):
     assert message in refusal(f"compare {flags}")
 
 
-def test_a_checkpoint_of_format_1_resumes(command):
-    line = "compare --json --detector lmpt --flip-prob 0 --pfa 0.05 --trials 5000"
-    Path("kept.json").write_text((ROOT / "tests/files/stored/checkpoint_1.json").read_text())
-    assert command(f"{line} --checkpoint kept.json").out == command(line).out != ""
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("checkpoint_1", "--flip-prob 0 --pfa 0.05"),
+        (
+            "checkpoint_1_over",
+            "--bits 1 --rounds 1 --fraction 0 --over n_sensors=200,300 --over pfa=0.1,0.2",
+        ),
+    ],
+)
+def test_a_stored_checkpoint_keeps_its_trials_and_gains_the_next(command, name, flags):
+    def alarms(path):
+        records = json.loads(Path(path).read_text())["simulations"]
+        return np.array([[record["false_alarms"], record["detections"]] for record in records])
+
+    stored = ROOT / f"tests/files/stored/{name}.json"
+    Path("kept.json").write_text(stored.read_text())
+    for path, trials in (("kept.json", 5000), ("start.json", 3000), ("whole.json", 5000)):
+        line = f"compare --json --detector lmpt {flags} --trials {trials} --checkpoint {path}"
+        assert command(line).code == 0
+    gained = alarms("whole.json") - alarms("start.json")
+    np.testing.assert_array_equal(alarms("kept.json"), alarms(stored) + gained)
 
 
 def test_a_terminal_gets_a_bar_over_all_the_cases(command, monkeypatch):

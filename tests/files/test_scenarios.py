@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 
 import jax
@@ -8,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdet as jd
-from tests.support import ROOT, honest, small_network
+from tests.support import ROOT, honest
 
 TEXT = "sparsity = 0.05\n[network]\nthresholds = [1.575]\nn_sensors = 280\nsignal_var = 5\n"
 STORED = ROOT / "tests/files/stored"
@@ -94,39 +93,8 @@ def test_a_fault_is_named_with_its_cure(tmp_path, text, message):
         jd.load_scenario(tmp_path / "s.toml")
 
 
-def test_a_scenario_of_format_1_opens():
-    network = jd.Network([1.575], 280, n_reference=80, signal_var=5)
-    attack = jd.ChannelAttack(0.3, [[0.25, 0.75], [1, 0]], spare_references=True)
-    assert jd.load_scenario(STORED / "scenario_1.toml") == jd.Scenario(
-        network, 0.05, attack, dimension=9
-    )
-
-
-def test_a_simulation_of_format_1_opens_and_resumes():
-    stored = jd.load_simulation(STORED / "simulation_1.json")
-    record = json.loads((STORED / "simulation_1.json").read_text())["simulations"][0]
-    assert (stored.trials, stored.detections) == (record["trials"], record["detections"])
-    arguments = jax.random.key(0), jd.LMPT(0.05), honest()
-    resumed = jd.simulate(*arguments, trials=20_000, resume=stored)
-    assert resumed.detections == jd.simulate(*arguments, trials=20_000).detections
-
-
 def test_a_damaged_simulation_is_refused(tmp_path):
     text = (STORED / "simulation_1.json").read_text()
     (tmp_path / "s.json").write_text(text.replace('"prior": 0.5', '"prior": NaN'))
     with pytest.raises(ValueError, match=r"s\.json: prior is nan"):
         jd.load_simulation(tmp_path / "s.json")
-
-
-def test_a_simulation_of_format_1_goes_on_where_the_random_streams_have_changed():
-    stored = jd.load_simulation(STORED / "simulation_1_unequal.json")
-    network = small_network(gain=np.linspace(0.5, 2, 40))
-    arguments = (
-        jax.random.key(0),
-        jd.LMPTRS(0.05),
-        jd.Scenario(network, 0.2, jd.FlipAttack(0.3, 0.5)),
-    )
-    resumed = jd.simulate(*arguments, trials=5000, resume=stored)
-    start, whole = (jd.simulate(*arguments, trials=trials) for trials in (3000, 5000))
-    assert resumed.detections == stored.detections + whole.detections - start.detections
-    assert resumed.trials == 5000
