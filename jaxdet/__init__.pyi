@@ -24,8 +24,6 @@ from .detectors.protocols import CountRule, Decision, Detector, detect
 from .detectors.referenced import GLRTRS, LMPTRS
 from .detectors.reputation import Reputation
 from .detectors.textbook import BayesLRT, CountingRule
-from .estimation.rates import estimate_rates
-from .estimation.run_lengths import run_lengths
 from .files.scenarios import load_scenario, save_scenario
 from .files.simulations import load_simulation, save_simulation
 from .model.attacks import Attack, ChannelAttack, FlipAttack, InformedAttack
@@ -41,9 +39,11 @@ from .model.reports import sample_reports
 from .model.scenario import Prediction, Scenario
 from .model.scrambling import decode, encode
 from .model.words import quantize
-from .simulation.driver import simulate
-from .simulation.results import Simulation
-from .simulation.sweep import sweep
+from .montecarlo.rates import estimate_rates
+from .montecarlo.results import Simulation
+from .montecarlo.run_lengths import run_lengths
+from .montecarlo.simulate import simulate
+from .montecarlo.sweep import sweep
 
 __all__ = [
     "EGLRTRS",

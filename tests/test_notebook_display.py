@@ -14,9 +14,9 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.simulation.columns import Columns
-from jaxdet.simulation.display import brief
-from jaxdet.simulation.progress import progress_bar
+from jaxdet.montecarlo.columns import Columns
+from jaxdet.montecarlo.display import brief
+from jaxdet.montecarlo.progress import progress_bar
 
 KEY = jax.random.key(0)
 NETWORK = jd.Network([-1.0, 0.0, 1.0], n_sensors=40, n_reference=10, signal_var=5.0)

@@ -21,7 +21,7 @@ from jaxdet.design.plans import TACTICS
 from jaxdet.files.output import check_outputs, write_atomically
 from jaxdet.files.scenarios import attack_table
 from jaxdet.model.wrappers import innermost, wrappers
-from jaxdet.simulation.columns import rate_columns
+from jaxdet.montecarlo.columns import rate_columns
 
 _RATES = ("pf", "pd")
 

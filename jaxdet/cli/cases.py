@@ -10,8 +10,8 @@ from jaxdet.cli.catalogue import DETECTORS, KEYED, WITHOUT_REFERENCES, detector_
 from jaxdet.cli.commands import Compare
 from jaxdet.cli.over import flag_of
 from jaxdet.cli.scenario_flags import ScenarioFlags
-from jaxdet.simulation.driver import MAX_ROUNDS
-from jaxdet.simulation.sweep import sweep_cases
+from jaxdet.montecarlo.simulate import MAX_ROUNDS
+from jaxdet.montecarlo.sweep import sweep_cases
 
 Point = dict[str, Any]
 

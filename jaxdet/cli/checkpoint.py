@@ -9,7 +9,7 @@ from jaxdet.cli import cluster
 from jaxdet.files.documents import naming, read_document
 from jaxdet.files.output import write_atomically
 from jaxdet.files.simulations import parse_simulations, simulations_text
-from jaxdet.simulation.results import Simulation
+from jaxdet.montecarlo.results import Simulation
 
 _SECONDS_BETWEEN_WRITES = 1.0
 

@@ -17,9 +17,9 @@ from jaxdet.cli.schedule import run_cases
 from jaxdet.cli.seeds import seed_key
 from jaxdet.files.output import check_outputs, csv_text, write_atomically
 from jaxdet.model.wrappers import innermost
-from jaxdet.simulation.driver import MAX_TRIALS
-from jaxdet.simulation.fingerprint import fingerprint
-from jaxdet.simulation.sweep import sweep_points
+from jaxdet.montecarlo.fingerprint import fingerprint
+from jaxdet.montecarlo.simulate import MAX_TRIALS
+from jaxdet.montecarlo.sweep import sweep_points
 
 FLIP_PROBS = (0.0, 0.1, 0.3, 0.5, 0.7, 1.0)
 

@@ -7,8 +7,8 @@ from typing import Any
 from jaxdet.files.documents import FORMAT_VERSION
 from jaxdet.files.scenarios import scenario_table
 from jaxdet.model.scenario import Scenario
-from jaxdet.simulation.columns import rate_columns
-from jaxdet.simulation.results import Simulation
+from jaxdet.montecarlo.columns import rate_columns
+from jaxdet.montecarlo.results import Simulation
 
 
 def rounded(value: Any) -> float:

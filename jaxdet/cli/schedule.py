@@ -14,10 +14,10 @@ from jaxdet.cli import cluster, terminal
 from jaxdet.cli.cases import Case
 from jaxdet.cli.checkpoint import Checkpoint
 from jaxdet.cli.signals import exiting_on
-from jaxdet.simulation.batches import host_threads
-from jaxdet.simulation.driver import simulate
-from jaxdet.simulation.progress import progress_bar
-from jaxdet.simulation.results import Simulation
+from jaxdet.montecarlo.batches import host_threads
+from jaxdet.montecarlo.progress import progress_bar
+from jaxdet.montecarlo.results import Simulation
+from jaxdet.montecarlo.simulate import simulate
 
 _MOST_THREADS = 4  # tracing holds Python's lock, so more would only wait for it
 

@@ -19,8 +19,8 @@ from jaxdet.design.objectives import DIVERGENCES, FIGURES, METHODS, RATES
 from jaxdet.files.output import check_outputs, write_atomically
 from jaxdet.files.scenarios import scenario_table
 from jaxdet.model.wrappers import innermost, wrappers
+from jaxdet.montecarlo.simulate import MAX_ROUNDS, MAX_TRIALS
 from jaxdet.settings import replaced, settings_of
-from jaxdet.simulation.driver import MAX_ROUNDS, MAX_TRIALS
 
 INFORMATION = {"fisher": jd.fisher_information, "efficient": jd.efficient_information}
 OBJECTIVES = (*INFORMATION, *FIGURES)

@@ -16,7 +16,7 @@ from jaxdet.files.scenarios import attack_table, scenario_table
 from jaxdet.model.memory import Watchful
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.wrappers import innermost, wrappers
-from jaxdet.simulation.columns import RATES
+from jaxdet.montecarlo.columns import RATES
 
 RATE_HEADINGS = ("Pf (95%)", "Pd (95%)", "Pe (95%)")
 

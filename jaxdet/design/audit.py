@@ -16,9 +16,9 @@ from jaxdet.detectors.protocols import AnyDetector, check_detector
 from jaxdet.model.memory import AnyAttack
 from jaxdet.model.network import check_per_sensor_size
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
-from jaxdet.simulation.display import Table, brief, with_interval
-from jaxdet.simulation.driver import MAX_TRIALS, simulate
-from jaxdet.simulation.progress import Bar, progress_bar
+from jaxdet.montecarlo.display import Table, brief, with_interval
+from jaxdet.montecarlo.progress import Bar, progress_bar
+from jaxdet.montecarlo.simulate import MAX_TRIALS, simulate
 
 CAVEAT = "This is a lower bound on the harm: an attack that was not tried may do more."
 MAX_STEPS = 10**4

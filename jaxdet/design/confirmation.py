@@ -14,9 +14,9 @@ from jaxdet.design.loop import Paths
 from jaxdet.design.objectives import Objective, defender_sign
 from jaxdet.design.optimum import Optimum
 from jaxdet.model.network import Network
+from jaxdet.montecarlo.results import Simulation
+from jaxdet.montecarlo.simulate import simulate
 from jaxdet.settings import replaced, settings_of
-from jaxdet.simulation.driver import simulate
-from jaxdet.simulation.results import Simulation
 
 _MORE_TRIALS = 32  # than one step has
 _CALIBRATIONS = 6

@@ -13,11 +13,11 @@ from jaxdet.analysis.gaussian import gaussian_scores
 from jaxdet.analysis.prediction import predict
 from jaxdet.design.loop import Reading
 from jaxdet.design.objectives import RATES, Objective, defender_sign, merit
-from jaxdet.estimation.rates import estimate_margins
-from jaxdet.estimation.trials import Span
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Prediction, Scenario, error_rate
 from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.montecarlo.rates import estimate_margins
+from jaxdet.montecarlo.trials import Span
 from jaxdet.numerics import normal, safe
 from jaxdet.settings import replaced, settings_of
 from jaxdet.shapes import Scalar

@@ -13,9 +13,9 @@ import optax
 from jax import Array, lax
 
 from jaxdet import checks
+from jaxdet.montecarlo.progress import Bar, progress_bar
 from jaxdet.pytree import STATIC, Pytree
 from jaxdet.shapes import Flag, Scalar
-from jaxdet.simulation.progress import Bar, progress_bar
 
 _MAX_CELLS = 2**28
 _PENALTY, _MULTIPLIER_RATE = 3.0, 0.05

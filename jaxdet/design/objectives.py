@@ -12,10 +12,10 @@ from jaxdet import capabilities, checks
 from jaxdet.analysis.divergences import chernoff_information, kl_divergence
 from jaxdet.analysis.prediction import deflection, predict
 from jaxdet.detectors.classical import LRT
-from jaxdet.estimation.rates import checked_span, estimate_rates
 from jaxdet.model.attacks import Attack
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import PLACEMENTS, Scenario
+from jaxdet.montecarlo.rates import checked_span, estimate_rates
 from jaxdet.pytree import STATIC, Pytree
 from jaxdet.shapes import Real
 

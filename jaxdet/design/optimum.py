@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdet.model.attacks import Attack
 from jaxdet.model.network import Network
-from jaxdet.simulation.display import Table, brief, with_interval
+from jaxdet.montecarlo.display import Table, brief, with_interval
 
 
 @dataclass(frozen=True, eq=False)

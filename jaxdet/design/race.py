@@ -10,10 +10,10 @@ from jax import Array
 from scipy import special
 
 from jaxdet.design.plans import Plan
-from jaxdet.estimation.derivative import estimate
-from jaxdet.estimation.sources import quick_key
-from jaxdet.estimation.trials import Span
 from jaxdet.model.scenario import Scenario
+from jaxdet.montecarlo.derivative import estimate
+from jaxdet.montecarlo.sources import quick_key
+from jaxdet.montecarlo.trials import Span
 from jaxdet.pytree import unwrap_constants, wrap_constants
 
 _MOST_BATCHES = 2**10  # of one heat

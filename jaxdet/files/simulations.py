@@ -12,8 +12,8 @@ import numpy as np
 from jaxdet import checks
 from jaxdet.files.documents import FORMAT_VERSION, check_version, naming, read_document
 from jaxdet.files.output import write_atomically
-from jaxdet.simulation.origins import Origin
-from jaxdet.simulation.results import Simulation, Weighting, origin_of, weighting_of
+from jaxdet.montecarlo.origins import Origin
+from jaxdet.montecarlo.results import Simulation, Weighting, origin_of, weighting_of
 
 
 def save_simulation(path: str | os.PathLike, result: Simulation) -> None:

@@ -3,7 +3,7 @@
 import warnings
 from typing import NamedTuple
 
-from jaxdet.simulation.fingerprint import UNKNOWN
+from jaxdet.montecarlo.fingerprint import UNKNOWN
 
 
 class Origin(NamedTuple):

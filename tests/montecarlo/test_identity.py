@@ -13,8 +13,8 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.simulation.fingerprint import UNKNOWN, fingerprint
-from jaxdet.simulation.intervals import complement, rounded_outwards
+from jaxdet.montecarlo.fingerprint import UNKNOWN, fingerprint
+from jaxdet.montecarlo.intervals import complement, rounded_outwards
 from tests.support import ROOT
 
 IMPORTS = """
@@ -115,7 +115,7 @@ def test_programs_are_told_apart_by_what_they_do_and_not_by_where_they_stand(pro
 def test_digests_are_the_same_in_another_process():
     sources = [filled(program, one) for program, one, _ in PROGRAMS]
     script = f"""
-from jaxdet.simulation.fingerprint import fingerprint
+from jaxdet.montecarlo.fingerprint import fingerprint
 for source in {sources!r}:
     scope = {{"__name__": "__main__"}}
     exec({IMPORTS!r} + source, scope)

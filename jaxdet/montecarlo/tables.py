@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdet.model import draws
+from jaxdet.montecarlo.multinomial import Digit, Multinomial
 from jaxdet.numerics import safe
 from jaxdet.numerics.search import count_passed
 from jaxdet.numerics.stages import binomial_columns, binomial_window, digit_tops
-from jaxdet.simulation.multinomial import Digit, Multinomial
 
 _MAX_ENTRIES = 2**22
 _LOOK_UPS_PER_ENTRY = 25  # what an entry costs to build

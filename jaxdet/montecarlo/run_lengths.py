@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxdet import checks
 from jaxdet.detectors.protocols import AnyDetector, check_detector
-from jaxdet.estimation.sources import chosen_source, quick_key, trials_at_once
 from jaxdet.model.scenario import Scenario, check_scenario
+from jaxdet.montecarlo.sources import chosen_source, quick_key, trials_at_once
 from jaxdet.pytree import filter_jit
 from jaxdet.shapes import State
 

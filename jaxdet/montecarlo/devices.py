@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdet.montecarlo.chunks import Kernel, run_chunks
 from jaxdet.pytree import unwrap_constants, wrap_constants
-from jaxdet.simulation.chunks import Kernel, run_chunks
 
 Runner = Callable[[np.ndarray], np.ndarray]
 

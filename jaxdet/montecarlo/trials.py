@@ -10,13 +10,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxdet.detectors.protocols import Decision
-from jaxdet.estimation import sources
-from jaxdet.estimation.laws import coins
 from jaxdet.model.scenario import Scenario
+from jaxdet.montecarlo import sources
+from jaxdet.montecarlo.laws import coins
+from jaxdet.montecarlo.planning import has_likelihood
 from jaxdet.numerics import safe
 from jaxdet.pytree import STATIC, Pytree
 from jaxdet.shapes import State
-from jaxdet.simulation.planning import has_likelihood
 
 _BANDWIDTH = 0.1  # of the margin's spread
 

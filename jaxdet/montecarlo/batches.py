@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxdet.model.sizes import for_any_size
-from jaxdet.simulation import devices
-from jaxdet.simulation.chunks import Kernel
+from jaxdet.montecarlo import devices
+from jaxdet.montecarlo.chunks import Kernel
 
 _ROUNDS_PER_CALL = 64  # steps times rounds: enough to hide the cost of a call
 _MOST_LANES = 64  # chunks that fit a core's cache each, and together fill an accelerator

@@ -7,12 +7,12 @@ from jax import Array
 from jaxdet.capabilities import has_count_rule, has_memory
 from jaxdet.model.network import Network, check_per_sensor_size
 from jaxdet.model.scenario import Scenario
-from jaxdet.simulation.chunks import Kernel
-from jaxdet.simulation.count_sampler import build_count_sampler
-from jaxdet.simulation.decision_table import tabulated
-from jaxdet.simulation.kernel import Trials
-from jaxdet.simulation.samplers import MemorySampler, Sampler, SensorSampler
-from jaxdet.simulation.weight_table import plan_weighted
+from jaxdet.montecarlo.chunks import Kernel
+from jaxdet.montecarlo.count_sampler import build_count_sampler
+from jaxdet.montecarlo.decision_table import tabulated
+from jaxdet.montecarlo.kernel import Trials
+from jaxdet.montecarlo.samplers import MemorySampler, Sampler, SensorSampler
+from jaxdet.montecarlo.weight_table import plan_weighted
 
 _CACHED_CELLS, _MOST_TRIALS = 2**18, 2**13
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxdet.simulation.multinomial import alias_table, build_multinomial
+from jaxdet.montecarlo.multinomial import alias_table, build_multinomial
 from tests.support import SIGMAS
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.simulation.sweep import sweep_cases
+from jaxdet.montecarlo.sweep import sweep_cases
 from tests.support import assert_rate, honest, scenario
 
 KEY, TRIALS = jax.random.key(0), 20_000

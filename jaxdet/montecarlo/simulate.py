@@ -13,15 +13,14 @@ from jaxdet.detectors.methods import Request
 from jaxdet.detectors.protocols import AnyDetector, check_detector
 from jaxdet.model.reports import sample_reports
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
-from jaxdet.settings import settings_of
-from jaxdet.simulation.batches import run_trials
-from jaxdet.simulation.chunks import Kernel, stream_key
-from jaxdet.simulation.fingerprint import fingerprint, ignore_changes, loose_fingerprint
-from jaxdet.simulation.importance import TiltedTrials, plan_tilted
-from jaxdet.simulation.origins import Origin
-from jaxdet.simulation.planning import chunk_size, plan_trials
-from jaxdet.simulation.progress import progress_bar, wants_bar
-from jaxdet.simulation.results import (
+from jaxdet.montecarlo.batches import run_trials
+from jaxdet.montecarlo.chunks import Kernel, stream_key
+from jaxdet.montecarlo.fingerprint import fingerprint, ignore_changes, loose_fingerprint
+from jaxdet.montecarlo.importance import TiltedTrials, plan_tilted
+from jaxdet.montecarlo.origins import Origin
+from jaxdet.montecarlo.planning import chunk_size, plan_trials
+from jaxdet.montecarlo.progress import progress_bar, wants_bar
+from jaxdet.montecarlo.results import (
     Simulation,
     Weighting,
     add_trials,
@@ -30,6 +29,7 @@ from jaxdet.simulation.results import (
     resumed,
     widest_interval,
 )
+from jaxdet.settings import settings_of
 
 MAX_TRIALS = 10**13
 METHODS = ("plain", "importance")

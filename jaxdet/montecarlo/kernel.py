@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxdet.model import draws
 from jaxdet.model.network import Network
+from jaxdet.montecarlo.samplers import Sampler
 from jaxdet.pytree import STATIC, Pytree
 from jaxdet.shapes import State
-from jaxdet.simulation.samplers import Sampler
 
 
 class _Run(NamedTuple):

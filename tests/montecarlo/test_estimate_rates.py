@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.estimation.tables import traced_multinomial
-from tests.simulation.test_accelerators import faults
-from tests.simulation.test_multinomial import decoded
+from jaxdet.montecarlo.tables import traced_multinomial
+from tests.montecarlo.test_accelerators import faults
+from tests.montecarlo.test_multinomial import decoded
 from tests.support import SIGMAS, assert_rate, assert_same_rate, scenario, small_network
 
 KEY = jax.random.key(0)

@@ -16,10 +16,10 @@ from jaxdet.model.counts import full_counts, one_hot
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.montecarlo.multinomial import Multinomial, build_multinomial
 from jaxdet.numerics import safe
 from jaxdet.numerics.saddlepoint import StandardSum
 from jaxdet.pytree import STATIC, Pytree, filter_jit
-from jaxdet.simulation.multinomial import Multinomial, build_multinomial
 
 
 @dataclass(frozen=True, eq=False)

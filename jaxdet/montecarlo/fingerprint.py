@@ -16,9 +16,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdet.montecarlo import programs
+from jaxdet.montecarlo.loose_digest import is_built_in, is_ours, loose_digest
 from jaxdet.pytree import Pytree, attributes
-from jaxdet.simulation import programs
-from jaxdet.simulation.loose_digest import is_built_in, is_ours, loose_digest
 
 UNKNOWN = "unknown"
 """Starts a fingerprint that equals no other. The next word is the type that was not understood."""

@@ -13,10 +13,10 @@ from jaxdet import capabilities
 from jaxdet.model.counts import expected_counts
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.montecarlo.count_sampler import DrawnCounts
+from jaxdet.montecarlo.kernel import Trials
 from jaxdet.numerics.fusion import stored
 from jaxdet.pytree import Pytree, filter_jit
-from jaxdet.simulation.count_sampler import DrawnCounts
-from jaxdet.simulation.kernel import Trials
 
 LEAST_TRIALS = 2**21  # fewer do not pay for compiling the rule a second time
 _CELLS = 2**22  # of every table, so that its shape never changes

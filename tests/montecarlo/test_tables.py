@@ -11,11 +11,11 @@ import pytest
 from jax import lax
 
 import jaxdet as jd
-from jaxdet.simulation import decision_table
-from jaxdet.simulation.decision_table import TabulatedTrials
-from jaxdet.simulation.kernel import Trials
-from jaxdet.simulation.planning import plan_trials
-from jaxdet.simulation.weight_table import WeightedTrials
+from jaxdet.montecarlo import decision_table
+from jaxdet.montecarlo.decision_table import TabulatedTrials
+from jaxdet.montecarlo.kernel import Trials
+from jaxdet.montecarlo.planning import plan_trials
+from jaxdet.montecarlo.weight_table import WeightedTrials
 from tests.support import assert_rate, scenario
 
 KEY = jax.random.key(0)

@@ -16,12 +16,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxdet import capabilities
 from jaxdet.detectors.protocols import decide_reports
-from jaxdet.estimation.jumps import jumping
-from jaxdet.estimation.trials import Estimate, Span, counted_estimate, surrogate
 from jaxdet.model.scenario import Scenario
+from jaxdet.montecarlo.jumps import jumping
+from jaxdet.montecarlo.planning import has_likelihood
+from jaxdet.montecarlo.trials import Estimate, Span, counted_estimate, surrogate
 from jaxdet.numerics import normal
 from jaxdet.pytree import unwrap_constants, wrap_constants
-from jaxdet.simulation.planning import has_likelihood
 
 MAX_DIFFERENCES = 64
 _STEP = 0.05  # of a setting's size

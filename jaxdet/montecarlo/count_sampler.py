@@ -18,10 +18,10 @@ from jaxdet.model.pmfs import deviation_split
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sensors import sensors_of
 from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.montecarlo.multinomial import Multinomial, build_multinomial
+from jaxdet.montecarlo.samplers import Sampler
 from jaxdet.pytree import filter_jit
 from jaxdet.shapes import State
-from jaxdet.simulation.multinomial import Multinomial, build_multinomial
-from jaxdet.simulation.samplers import Sampler
 
 
 class _Group(NamedTuple):

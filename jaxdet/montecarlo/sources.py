@@ -11,20 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdet.detectors.protocols import Decision, decide_counts, decide_reports
-from jaxdet.estimation.laws import Law, coins
-from jaxdet.estimation.tables import traced_multinomial
 from jaxdet.model import draws
 from jaxdet.model.pmfs import deviation_split
 from jaxdet.model.reports import sample_round
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sensors import sensors_of
 from jaxdet.model.sizes import Sizes
+from jaxdet.montecarlo.count_sampler import DrawnCounts
+from jaxdet.montecarlo.laws import Law, coins
+from jaxdet.montecarlo.planning import draws_counts, has_likelihood, trials_in_cache
+from jaxdet.montecarlo.samplers import attack_states, decide_complete, place_liars
+from jaxdet.montecarlo.tables import traced_multinomial
 from jaxdet.numerics import sums
 from jaxdet.numerics.fusion import stored
 from jaxdet.shapes import State
-from jaxdet.simulation.count_sampler import DrawnCounts
-from jaxdet.simulation.planning import draws_counts, has_likelihood, trials_in_cache
-from jaxdet.simulation.samplers import attack_states, decide_complete, place_liars
 
 _MOST_PAIRED = 2**12
 

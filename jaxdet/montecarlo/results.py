@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxdet.model.scenario import error_rate
-from jaxdet.simulation.display import GAP, Table, shown_rows, with_interval
-from jaxdet.simulation.intervals import (
+from jaxdet.montecarlo.display import GAP, Table, shown_rows, with_interval
+from jaxdet.montecarlo.intervals import (
     binomial_interval,
     complement,
     rounded_outwards,
     weighted_interval,
 )
-from jaxdet.simulation.origins import Origin, merged_origin, resumed_origin
+from jaxdet.montecarlo.origins import Origin, merged_origin, resumed_origin
 
 
 class Weighting(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdet.simulation.display import GAP, Table, brief, shown_rows, with_interval
+from jaxdet.montecarlo.display import GAP, Table, brief, shown_rows, with_interval
 
 RATES = ("pf", "pd", "pe")
 

@@ -6,10 +6,10 @@ from jax import Array
 
 from jaxdet import checks
 from jaxdet.detectors.protocols import AnyDetector, check_detector
-from jaxdet.estimation.derivative import estimate, without_gradient
-from jaxdet.estimation.sources import quick_key
-from jaxdet.estimation.trials import Estimate, Span
 from jaxdet.model.scenario import MAX_ROUNDS, Prediction, Scenario, check_scenario, error_rate
+from jaxdet.montecarlo.derivative import estimate, without_gradient
+from jaxdet.montecarlo.sources import quick_key
+from jaxdet.montecarlo.trials import Estimate, Span
 from jaxdet.pytree import filter_jit, hidden_tracers
 
 _MAX_TRIALS = 2**31 - 2**14

@@ -13,10 +13,10 @@ from jaxdet import capabilities, checks
 from jaxdet.detectors.protocols import check_detector
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
+from jaxdet.montecarlo.columns import RATES, Columns, rate_columns
+from jaxdet.montecarlo.progress import progress_bar, wants_bar
+from jaxdet.montecarlo.simulate import simulate
 from jaxdet.settings import replaced, settings_of
-from jaxdet.simulation.columns import RATES, Columns, rate_columns
-from jaxdet.simulation.driver import simulate
-from jaxdet.simulation.progress import progress_bar, wants_bar
 
 
 class Case(NamedTuple):

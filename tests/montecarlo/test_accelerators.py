@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 import jaxdet as jd
+from jaxdet.montecarlo import batches
+from jaxdet.montecarlo.batches import plan_calls
+from jaxdet.montecarlo.devices import run_jobs
+from jaxdet.montecarlo.importance import plan_tilted
+from jaxdet.montecarlo.planning import chunk_size, plan_trials
 from jaxdet.pytree import wrap_constants
-from jaxdet.simulation import batches
-from jaxdet.simulation.batches import plan_calls
-from jaxdet.simulation.devices import run_jobs
-from jaxdet.simulation.importance import plan_tilted
-from jaxdet.simulation.planning import chunk_size, plan_trials
 from tests.support import ROOT, honest, make_detector, scenario, small_network
 
 UNEQUAL = jd.Scenario(small_network(unequal=True), 0.1, jd.FlipAttack(0.3, 0.5))
@@ -98,7 +98,7 @@ def test_chunks_side_by_side_give_the_same_counts(monkeypatch):
 ON_TWO_DEVICES = """
 from concurrent.futures import ThreadPoolExecutor
 import jax, jaxdet as jd
-from jaxdet.simulation import devices
+from jaxdet.montecarlo import devices
 from tests.support import honest
 
 def counts(detector):

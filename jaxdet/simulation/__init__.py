@@ -1,1 +1,0 @@
-"""Monte Carlo: samplers, the kernel that runs a chunk of trials, and the driver around it."""
