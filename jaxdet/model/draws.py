@@ -1,5 +1,6 @@
 """The random draws that every sampler is made of."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -67,15 +68,30 @@ def place_byzantines(key: Array, n: int, fraction: Array, placement: str) -> Arr
     """`(n,)` booleans: who is Byzantine."""
     if placement == "random":
         return bernoulli(key, fraction, (n,))
+    select, shuffle = partial(_selected, n=n), partial(_shuffled, n=n)
+    return lax.platform_dependent(key, exact_count(fraction, n), cpu=select, default=shuffle)
 
-    # Selection sampling gives a uniform subset in linear time, where a shuffle would sort.
+
+def _selected(key: Array, count: Array, n: int) -> Array:
+    """A uniform subset by selection sampling, in linear time. A CPU sorts slowly."""
+
     def visit(needed: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
         uniform, left = turn
         chosen = (uniform * left < needed) | (needed >= left)
         return needed - chosen, chosen
 
     turns = jax.random.uniform(key, (n,)), jnp.arange(n, 0, -1)
-    return lax.scan(visit, exact_count(fraction, n), turns)[1]
+    return lax.scan(visit, count, turns)[1]
+
+
+def _shuffled(key: Array, count: Array, n: int) -> Array:
+    """A uniform subset by one sort. An accelerator would launch a scan's kernels for each sensor.
+
+    The marks themselves are sorted, so no tie can change their number. With ranks of 64 bits, a tie
+    decides a sensor's part with a chance below n / 2^64.
+    """
+    high, low = jax.random.bits(key, (2, n), jnp.uint32)
+    return lax.sort((high, low, jnp.arange(n) < count), num_keys=2, is_stable=False)[2]
 
 
 class _Gammas(NamedTuple):
