@@ -1,12 +1,13 @@
 # Each target installs what it needs into .venv, once.
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 # XLA allocates a great deal while it compiles. These settings of glibc's malloc save some time.
 MALLOC := glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=4000:glibc.malloc.mxfast=0
 PYTEST := GLIBC_TUNABLES=$(MALLOC) $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: run test test-all lint docs benchmark experiments
+.PHONY: run test test-all lint docs benchmark gpu-cost experiments
 
 run: $(VENV)/.core
 	$(BIN)/jaxdet compare $(ARGS)
@@ -31,6 +32,15 @@ experiments: $(VENV)/.core
 
 benchmark: $(VENV)/.extra-bench
 	$(BIN)/python -m experiments.benchmarks $(ARGS)
+
+gpu-cost: $(GPU_VENV)/.gpu-cost
+	$(GPU_VENV)/bin/python -m experiments.benchmarks.gpu_cost $(ARGS)
+
+# CUDA takes 4.5 GB and makes JAX look for a GPU, so it has an environment of its own.
+$(GPU_VENV)/.gpu-cost: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/pip install --quiet --editable ".[gpu-cost]"
+	touch $@
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -11,15 +11,10 @@ from experiments.benchmarks.command import command_rows
 from experiments.benchmarks.contest import contest
 from experiments.benchmarks.release import FIRST_RELEASE, release_rows
 from experiments.benchmarks.scaling import memory_rows, time_rows
+from experiments.benchmarks.tables import print_table
 from experiments.benchmarks.work import WORK
 
 PARTS = [*WORK, "cold", "scaling", "memory"]
-
-
-def print_table(headings, rows):
-    print(f"\n| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
-    for row in rows:
-        print(f"| {' | '.join(row)} |", flush=True)
 
 
 def main():
