@@ -10,6 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxdet import compiling
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -104,19 +106,39 @@ def unwrap_constants(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.value if wrapped(leaf) else leaf, tree, is_leaf=wrapped)
 
 
-def filter_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit` that traces arrays and floats, and holds every other leaf static, in and out."""
+def filter_jit(
+    function: Callable[P, T], seconds: Callable[..., float] | None = None
+) -> Callable[P, T]:
+    """`jax.jit` that traces arrays and floats, and holds every other leaf static, in and out.
 
-    @jax.jit
-    def compiled(arguments: Any) -> T:
+    `seconds` takes the same arguments, and says about how long the call runs, which sets the
+    compiler's effort. Without it the effort is never the least, as small arguments may loop long.
+    """
+    expected = seconds or compiling.by_size(1e-6, least=compiling.BRIEF)
+
+    def traced(arguments: Any) -> T:
         args, kwargs = unwrap_constants(arguments)
         return wrap_constants(function(*args, **kwargs))
 
+    traced.__name__ = traced.__qualname__ = getattr(function, "__name__", "compiled")  # for logs
+
+    @functools.cache
+    def compiled(**options: Any) -> Callable[[Any], T]:
+        return jax.jit(traced, compiler_options=options)  # all share the traces of `traced`
+
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return unwrap_constants(compiled(wrap_constants((args, kwargs))))
+        arguments = wrap_constants((args, kwargs))
+        outermost = compiling.is_outermost()
+        options = compiling.options(expected(*args, **kwargs)) if outermost else {}
+        return unwrap_constants(compiled(**options)(arguments))
 
     return call
+
+
+def jit_for(seconds: Callable[..., float]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`filter_jit` with `seconds`, as a decorator."""
+    return lambda function: filter_jit(function, seconds)
 
 
 def hidden_tracers(thing: Any, depth: int = 4) -> list[jax.core.Tracer]:

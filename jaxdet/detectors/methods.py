@@ -6,10 +6,8 @@ A refusal takes its cure from the same tests that refuse, so the cure is not ref
 import math
 from typing import Literal, NamedTuple
 
-import jax
-
-from jaxdet import checks
 from jaxdet.capabilities import has_count_rule, has_linear_test
+from jaxdet.compiling import is_concrete
 from jaxdet.detectors.linear import dependence, has_fixed_weights
 from jaxdet.detectors.protocols import AnyDetector
 from jaxdet.model.network import Network
@@ -70,8 +68,7 @@ class Request(NamedTuple):
 
     def on_host(self) -> bool:
         """Whether no transform traces the call. Under `jit` even a constant is traced."""
-        leaves = jax.tree.leaves((self.detector, self.scenario, self.others))
-        return not checks.is_traced([*leaves, jax.device_put(0.0)])
+        return is_concrete(self.detector, self.scenario, self.others)
 
     def _monte_carlo(self, host: bool) -> str:
         varied = _SWEEPS.get(self.caller)
