@@ -12,6 +12,7 @@ from experiments.benchmarks import setting as s
 from experiments.benchmarks import with_numba, with_numpy
 from experiments.benchmarks.timing import medians
 from experiments.benchmarks.work import WORK, experiment, label, ours
+from jaxdet.numerics.philox import random_words
 
 _BASELINES = {"NumPy": with_numpy, "Numba": with_numba}
 
@@ -20,7 +21,7 @@ _BASELINES = {"NumPy": with_numpy, "Numba": with_numba}
 def _random_words(blocks, size):
     def block(index, bits):
         key = jax.random.fold_in(jax.random.key(0, impl="philox4x32"), index)
-        return bits ^ jax.random.bits(key, (size,), jnp.uint32)
+        return bits ^ random_words(key, (size,))
 
     return jax.lax.fori_loop(0, blocks, block, jnp.zeros(size, jnp.uint32))
 

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdet.numerics import sums
 from jaxdet.numerics.fusion import stored
+from jaxdet.numerics.philox import random_words
 from jaxdet.numerics.search import count_passed
 from jaxdet.shapes import Channel, Words
 
 _RANGE = 2**31  # one bit short of a word, so that certainty still fits in a uint32
+_UNROLLED_CUTS = 16
 
 
 def cut_points(pmf: Array) -> Array:
@@ -28,7 +29,7 @@ def cut_points(pmf: Array) -> Array:
 
 def random_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform integers to compare with `cut_points`."""
-    return stored(jax.random.bits(stored(key), shape, jnp.uint32) >> 1)
+    return random_words(key, shape) >> 1
 
 
 def paired_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
@@ -37,14 +38,17 @@ def paired_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
     Both are uniform. A comparison reads the high half unless that ties, so the chance of any pair
     of outcomes is within 2^-30 of the product of their own.
     """
-    words = stored(jax.random.bits(stored(key), shape, jnp.uint32))[None]
+    words = random_words(key, shape)[None]
     turn = jnp.expand_dims(jnp.array([0, 16], jnp.uint32), range(1, words.ndim))
     return (words << turn | words >> turn) >> 1
 
 
 def words_at(uniforms: Array, cuts: Array) -> Array:
     """The word that each uniform stands for."""
-    return sums.sum_words((uniforms[None] >= cuts).astype(jnp.int32))
+    if len(cuts) > _UNROLLED_CUTS:
+        return (uniforms[None] >= cuts).sum(0, dtype=jnp.int32)
+    # Cut by cut, or XLA would hold all the comparisons in memory.
+    return count_passed(lambda edge: uniforms >= cuts[edge], len(cuts))
 
 
 def through(key: Array, matrix: Channel, words: Words) -> Words:
