@@ -1,6 +1,7 @@
 """Each experiment runs, and the paper's claims that hold go on holding."""
 
 import shutil
+from contextlib import nullcontext
 from functools import cache
 from importlib import import_module
 
@@ -10,6 +11,7 @@ import pytest
 
 import jaxdet as jd
 from experiments import NAMES
+from experiments.benchmarks import first_calls
 from experiments.benchmarks.work import WORK, label
 from experiments.common import Run, paper_case
 from tests.support import ROOT, SIGMAS
@@ -108,3 +110,11 @@ def test_the_benchmarks_baselines_agree_with_simulate(name):
     from experiments.benchmarks.contest import contest
 
     assert contest(name, scale=0.02, repeats=1)[0] == label(name)  # it raises if they differ
+
+
+def test_the_benchmarks_first_calls_are_medians_of_processes_that_take_turns(monkeypatch):
+    seconds = iter([1, 8, 2, 4, 9, 3])
+    monkeypatch.setattr(first_calls, "checkout", lambda _: nullcontext(ROOT))
+    monkeypatch.setattr(first_calls, "_times", lambda _: {"call": next(seconds)})
+    assert [*first_calls.first_call_rows_against("then", 3)] == [["call", "2.00", "4.00", "0.50"]]
+    assert len(first_calls.calls()) == 8

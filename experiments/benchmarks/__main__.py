@@ -9,12 +9,43 @@ import jax
 from experiments.benchmarks.cold import cold_rows
 from experiments.benchmarks.command import command_rows
 from experiments.benchmarks.contest import contest
-from experiments.benchmarks.release import FIRST_RELEASE, release_rows
+from experiments.benchmarks.estimates import gradient_rows
+from experiments.benchmarks.first_calls import first_call_rows, first_call_rows_against
+from experiments.benchmarks.release import LAST_RELEASE, release_rows
 from experiments.benchmarks.scaling import memory_rows, time_rows
 from experiments.benchmarks.tables import print_table
 from experiments.benchmarks.work import WORK
 
-PARTS = [*WORK, "cold", "scaling", "memory"]
+PARTS = [*WORK, "gradients", "cold", "first-calls", "scaling", "memory"]
+MOST_PROCESSES = 3  # each repeat of the first calls compiles them all again
+
+
+def compare_with(commit, parts, scale, repeats):
+    ratio = f"time over {commit}'s"
+    if {*WORK, "gradients"} & {*parts}:
+        print_table(["work", ratio], release_rows(commit, parts, scale, repeats))
+    if "cold" in parts:
+        print_table(["cold process", ratio], command_rows(commit))
+    if "first-calls" in parts:
+        rows = first_call_rows_against(commit, min(repeats, MOST_PROCESSES))
+        print_table(["first call", "now, s", f"{commit}, s", ratio], rows)
+
+
+def measure(parts, scale, repeats):
+    if names := [name for name in WORK if name in parts]:
+        ratios = ["times NumPy", "times Numba", "over the floor"]
+        rows = (contest(name, scale, repeats) for name in names)
+        print_table(["work", "ns per trial", *ratios, "compile, s"], rows)
+    if "gradients" in parts:
+        print_table(["`estimate_rates`", "gradient over value"], gradient_rows(scale, repeats))
+    if "cold" in parts:
+        print_table(["cold process", "ratio"], cold_rows(scale, repeats))
+    if "first-calls" in parts:
+        print_table(["first call", "s"], first_call_rows(min(repeats, MOST_PROCESSES)))
+    if "scaling" in parts:
+        print_table(["time", "ratio"], time_rows(scale, repeats))
+    if "memory" in parts:
+        print_table(["whole process", "ratio"], memory_rows(scale))
 
 
 def main():
@@ -25,9 +56,9 @@ def main():
     parser.add_argument(
         "--against",
         nargs="?",
-        const=FIRST_RELEASE,
+        const=LAST_RELEASE,
         metavar="COMMIT",
-        help="time the rows against an earlier commit, by default the first release",
+        help="time the rows against an earlier commit, by default the last release",
     )
     args = parser.parse_args()
     print(
@@ -35,29 +66,9 @@ def main():
         f"({platform.machine()}), JAX {jax.__version__}; medians of {args.repeats} runs"
     )
     if args.against:
-        names = [name for name in WORK if name in args.only]
-        rows = release_rows(args.against, names, args.scale, args.repeats)
-        print_table(["work", f"time over {args.against}'s"], rows)
-        if "cold" in args.only:
-            print_table(["cold process", f"time over {args.against}'s"], command_rows(args.against))
-        return
-    headings = [
-        "work",
-        "ns per trial",
-        "times NumPy",
-        "times Numba",
-        "over the floor",
-        "compile, s",
-    ]
-    print_table(
-        headings, (contest(name, args.scale, args.repeats) for name in WORK if name in args.only)
-    )
-    if "cold" in args.only:
-        print_table(["cold process", "ratio"], cold_rows(args.scale, args.repeats))
-    if "scaling" in args.only:
-        print_table(["time", "ratio"], time_rows(args.scale, args.repeats))
-    if "memory" in args.only:
-        print_table(["whole process", "ratio"], memory_rows(args.scale))
+        compare_with(args.against, args.only, args.scale, args.repeats)
+    else:
+        measure(args.only, args.scale, args.repeats)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxdet as jd
 from experiments.benchmarks import setting as s
+from experiments.benchmarks.estimates import ESTIMATES, value_and_gradient
 from experiments.benchmarks.timing import medians
 from experiments.benchmarks.work import experiment, ours
 
@@ -53,15 +54,9 @@ def time_rows(scale, repeats):
     pair = (partial(ours, rule, scenario, None, int(3e7 * scale) + 1) for rule in rules)
     yield "a user's count rule, over the built-in one that does the same", _ratio(*pair, repeats)
     detector, scenario, _ = experiment("LMPTRS")
-    trials = int(4e6 * scale) + 1
-
-    def estimate(scenario):
-        return jd.estimate_rates(jax.random.key(0), detector, scenario, trials=trials).pe
-
-    value, gradient = (partial(jax.jit(f), scenario) for f in (estimate, jax.grad(estimate)))
-    simulate = partial(ours, detector, scenario, None, trials)
+    simulate = partial(ours, detector, scenario, None, ESTIMATES["LMPTRS"].trials_at(scale))
+    value = value_and_gradient("LMPTRS", scale)["value"]
     yield "`estimate_rates`, over `simulate`", _ratio(simulate, value, repeats)
-    yield "its gradient in the whole scenario, over its value", _ratio(value, gradient, repeats)
     detector, scenario, _ = experiment("unequal", 10_000)
     network = replace(scenario.network, thresholds=np.tile(s.EDGES, (10_000, 1)))
 
