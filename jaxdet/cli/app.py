@@ -11,7 +11,6 @@ import typer
 
 from jaxdet.cli.cache import compilation_cache
 from jaxdet.cli.commands import COMMANDS, Command
-from jaxdet.cli.compiler import prefer_quick_compiling
 from jaxdet.cli.options import ScenarioOptions
 from jaxdet.cli.text import printable
 
@@ -33,8 +32,6 @@ def _callback(command: type[Command]) -> Callable[..., None]:
 
     def run(**values: Any) -> None:
         args = command(**{name: values.pop(name) for name in own})
-        if args.is_short:
-            prefer_quick_compiling()
         # Only a cluster's first process would fill the cache, and all wait for the slowest.
         with compilation_cache(args.cache and not args.in_cluster):
             from jaxdet.cli.scenario_flags import ScenarioFlags

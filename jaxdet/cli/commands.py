@@ -33,11 +33,6 @@ class Command:
     ] = True
 
     @property
-    def is_short(self) -> bool:
-        """Whether compiling will take longer than running."""
-        return False
-
-    @property
     def in_cluster(self) -> bool:
         """Whether other processes share the work."""
         return False
@@ -69,10 +64,6 @@ class Compare(DetectorFlags, ResultFlags, Command):
     coordinator: Annotated[str | None, Option(help="HOST:PORT of a cluster's process 0.")] = None
     processes: Annotated[int | None, Option(help="The number of processes in it.")] = None
     process_id: Annotated[int | None, Option(help="This one's number, from 0.")] = None
-
-    @property
-    def is_short(self) -> bool:
-        return self.trials * self.rounds <= 10**6
 
     @property
     def in_cluster(self) -> bool:

@@ -124,3 +124,22 @@ def test_the_entries_used_longest_ago_go_first(folder, monkeypatch):
     with cache.compilation_cache(True):
         pass
     assert {entry.name for entry in folder.iterdir()} == {"read", "written"}
+
+
+COMPARE = """
+import os
+from jaxdet.cli.app import main
+before = os.environ["XLA_FLAGS"]
+assert main("compare --detector LMPT --trials 100 --no-cache".split()) == 0
+assert os.environ["XLA_FLAGS"] == before
+"""
+
+
+def test_compare_leaves_alone_a_file_of_xla_flags(tmp_path):
+    flags = tmp_path / "flags"
+    flags.write_text("--xla_backend_optimization_level=0\n")
+    environment = os.environ | {"XLA_FLAGS": str(flags)}
+    command = [sys.executable, "-c", COMPARE]
+    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert result.returncode == 0, result.stderr
+    assert "LMPT" in result.stdout
