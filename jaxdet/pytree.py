@@ -141,6 +141,11 @@ def jit_for(seconds: Callable[..., float]) -> Callable[[Callable[P, T]], Callabl
     return lambda function: filter_jit(function, seconds)
 
 
+def formula_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`filter_jit` for a function with no long loop: brief, if given under a hundred numbers."""
+    return filter_jit(function, compiling.by_size(compiling.BRIEF / 100))
+
+
 def hidden_tracers(thing: Any, depth: int = 4) -> list[jax.core.Tracer]:
     """The tracers that the plain objects and functions among a tree's leaves hold."""
     found = []

@@ -11,7 +11,7 @@ from jaxdet.model.scenario import Scenario, check_scenario, require_independent_
 from jaxdet.model.sizes import Sizes
 from jaxdet.numerics import safe, sums
 from jaxdet.numerics.roots import clipped_root
-from jaxdet.pytree import filter_jit
+from jaxdet.pytree import filter_jit, formula_jit
 from jaxdet.shapes import ByWord, Scalar
 
 
@@ -73,7 +73,7 @@ def _laws(scenario: Scenario) -> _Laws:
     return _Laws(null, there, jnp.where(shared, log_ratio, 0), shared)
 
 
-@filter_jit
+@formula_jit
 def _kl_divergence(scenario: Scenario) -> Scalar:
     null, there, log_ratio, shared = _laws(scenario)
     # Adding f1 - f0, which sums to 0, makes each term positive, so nothing cancels.

@@ -18,7 +18,7 @@ from jaxdet.model.network import Network
 from jaxdet.model.pmfs import deviation_split, true_pmf
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
-from jaxdet.pytree import filter_jit
+from jaxdet.pytree import filter_jit, formula_jit
 from jaxdet.shapes import Real, State
 
 T = TypeVar("T")
@@ -105,7 +105,7 @@ class _Sum:
             )
 
 
-@filter_jit
+@formula_jit
 def _pmfs(scenario: Scenario, present: bool) -> tuple[Array, Array]:
     return true_pmf(scenario, present), deviation_split(true_pmf(scenario, present, True))
 

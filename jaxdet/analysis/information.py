@@ -13,7 +13,7 @@ from jaxdet.model.pmfs import deviation_split
 from jaxdet.model.sensors import Sensors, sensors_of
 from jaxdet.model.sizes import Sizes
 from jaxdet.numerics import safe, sums
-from jaxdet.pytree import filter_jit
+from jaxdet.pytree import filter_jit, formula_jit
 from jaxdet.shapes import ByWord, Scalar
 
 _QUADRATURE_POINTS = 2048
@@ -48,7 +48,7 @@ def fisher_information(network: Network, attack: Attack | None = None) -> Array:
     return _fisher_information(network, attack)
 
 
-@filter_jit
+@formula_jit
 def _fisher_information(network: Network, attack: Attack | None) -> Array:
     sensors = sensors_of(network)
     honest = sensors.honest(0.0), sensors.honest_slope(0.0)
@@ -108,7 +108,7 @@ def efficient_information(network: Network, attack: Attack | None = None) -> Arr
     return _efficient_information(network, attack)
 
 
-@filter_jit
+@formula_jit
 def _efficient_information(network: Network, attack: Attack | None) -> Array:
     sensors, references = sensors_of(network), sensors_of(network, reference=True)
     sizes, direction = Sizes.of(network), sensors.flip_direction()

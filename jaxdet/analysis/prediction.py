@@ -1,5 +1,7 @@
 """Pf, Pd and Pe of one round, by the method that the user names."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,12 +9,13 @@ from jax import Array
 from jaxdet import checks
 from jaxdet.analysis.exact import exact_rates
 from jaxdet.analysis.gaussian import gaussian_deflection, gaussian_rates
+from jaxdet.analysis.rates import Rates
 from jaxdet.analysis.saddlepoint import reference_window, saddlepoint_rates
 from jaxdet.detectors.methods import Caller, Request
 from jaxdet.detectors.protocols import AnyDetector, check_detector
 from jaxdet.model.scenario import Prediction, Scenario, check_scenario, error_rate
 from jaxdet.model.sizes import Sizes, for_any_size
-from jaxdet.pytree import filter_jit
+from jaxdet.pytree import filter_jit, formula_jit
 from jaxdet.settings import replaced, settings_of
 from jaxdet.shapes import Real
 
@@ -68,20 +71,51 @@ def answer(request: Request, method: str) -> Prediction:
         pf, pd, miss = exact_rates(request)
         pe = error_rate(float(scenario.prior), pf, miss)
         return Prediction(*(jnp.asarray(rate, float) for rate in (pf, pd, pe)))
+    return _approximately(detector, scenario, method)
+
+
+def _approximately(
+    detector: AnyDetector, scenario: Scenario, method: str, pfa: Array | None = None
+) -> Prediction:
+    """At each of `pfa`, if it is given."""
     sizes = Sizes.of(scenario.network)
-    window = reference_window(detector, scenario.network) if method == "saddlepoint" else 0
-    return for_any_size(lambda s: _approximate(detector, s, method, sizes, window), scenario)
+    if method == "gaussian":
+        return for_any_size(lambda truth: _gaussian(detector, truth, sizes, pfa), scenario)
+    window = reference_window(detector, scenario.network)
+    return for_any_size(lambda truth: _saddlepoint(detector, truth, sizes, window, pfa), scenario)
+
+
+@formula_jit
+def _gaussian(
+    detector: AnyDetector, scenario: Scenario, sizes: Sizes, pfa: Array | None
+) -> Prediction:
+    return _at_each(pfa, lambda rule: gaussian_rates(rule, scenario, sizes), detector, scenario)
 
 
 @filter_jit
-def _approximate(
-    detector: AnyDetector, scenario: Scenario, method: str, sizes: Sizes, window: int
+def _saddlepoint(
+    detector: AnyDetector, scenario: Scenario, sizes: Sizes, window: int, pfa: Array | None
 ) -> Prediction:
-    if method == "gaussian":
-        pf, pd, miss = gaussian_rates(detector, scenario, sizes)
-    else:
-        pf, pd, miss = saddlepoint_rates(detector, scenario, sizes, window)
-    return Prediction(pf, pd, error_rate(scenario.prior, pf, miss))
+    def rates(rule: AnyDetector) -> Rates:
+        return saddlepoint_rates(rule, scenario, sizes, window)
+
+    return _at_each(pfa, rates, detector, scenario)
+
+
+def _at_each(
+    pfa: Array | None,
+    rates: Callable[[AnyDetector], Rates],
+    detector: AnyDetector,
+    scenario: Scenario,
+) -> Prediction:
+    def point(rule: AnyDetector) -> Prediction:
+        pf, pd, miss = rates(rule)
+        return Prediction(pf, pd, error_rate(scenario.prior, pf, miss))
+
+    if pfa is None:
+        return point(detector)
+    curve = jax.vmap(lambda value: point(replaced(detector, pfa=value)))(pfa.ravel())
+    return Prediction(*(rate.reshape(pfa.shape) for rate in curve))
 
 
 def roc(
@@ -109,12 +143,13 @@ def roc(
         )
     request.check(method)
     pfa = checks.open_probability("pfa", pfa, scalar=False)
+    if method != "exact":
+        return _approximately(detector, scenario, method, pfa)
 
     def point(pfa: Array) -> Array:
         return jnp.stack(answer(request._replace(detector=replaced(detector, pfa=pfa)), method))
 
-    flat = pfa.ravel()
-    rates = jnp.array([*map(point, flat)]) if method == "exact" else jax.vmap(point)(flat)
+    rates = jnp.array([*map(point, pfa.ravel())])
     return Prediction(*rates.T.reshape(3, *pfa.shape))
 
 
@@ -140,4 +175,4 @@ def deflection(detector: AnyDetector, scenario: Scenario) -> Array:
     return for_any_size(lambda truth: _deflection(detector, truth, sizes), scenario)
 
 
-_deflection = filter_jit(gaussian_deflection)
+_deflection = formula_jit(gaussian_deflection)

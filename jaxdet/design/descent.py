@@ -48,6 +48,8 @@ def descend(key: Array, search: Search, loss: Loss, starts: Array, guided: bool)
 
     if guided:
         point, late_gain = _polish(key, clear_rank, point, search.starts)
+    else:  # from the trace itself: XLA may compute the loss twice, and round it in two ways
+        lowest = jnp.where(jnp.isfinite(won.traces), won.traces, jnp.inf).min()
 
     def probe(direction: Array, length: Array) -> tuple[Array, tuple[Reading, Array]]:
         def followed(point: Array) -> tuple[Scalar, tuple]:

@@ -94,6 +94,7 @@ class Search(Pytree):
     steps: int = field(metadata=STATIC)
     rtol: float
     noisy: bool = field(default=False, metadata=STATIC)
+    cells: int = field(default=1, metadata=STATIC)
     bar: Bar = field(default_factory=Bar)
 
     @classmethod
@@ -106,7 +107,7 @@ class Search(Pytree):
         starts = int(np.clip(2**18 // cells, 4, 32)) if starts is None else starts
         starts = checks.integer("starts", starts, 1, max(8, _MAX_CELLS // cells))
         steps = checks.integer("steps", steps, 1, _MAX_CELLS // starts)
-        return cls(optimizer, starts, steps, float(checks.positive("rtol", rtol)), noisy)
+        return cls(optimizer, starts, steps, float(checks.positive("rtol", rtol)), noisy, cells)
 
     @contextmanager
     def shown(self, progress: Any, label: str) -> Iterator["Search"]:

@@ -17,10 +17,11 @@ from jaxdet.design.guides import ATTACKER, DEFENDER, is_noisy, is_rate, read
 from jaxdet.design.loop import Reading, Search
 from jaxdet.design.objectives import ObjectiveFunction, defender_sign
 from jaxdet.design.optimum import Optimum
+from jaxdet.design.solving import search_seconds
 from jaxdet.design.spaces import AttackSpace, ThresholdSpace
 from jaxdet.design.thresholds import threshold_space
 from jaxdet.model.network import Network
-from jaxdet.pytree import filter_jit
+from jaxdet.pytree import jit_for
 
 _REPLY = Search(optimizer=None, starts=2, steps=250, rtol=0.0)
 _RIVALS = 4  # channels that climb against each start of a noisy game
@@ -95,7 +96,12 @@ def _tail(traces: Array) -> Array:
     return traces[..., -max(traces.shape[-1] // 4, 1) :]
 
 
-@filter_jit
+def _seconds(key: Array, search: Search, space: Any, channels: Any, objective: Any) -> float:
+    readings = _RIVALS if search.noisy else _REPLY.starts * _REPLY.steps
+    return search_seconds(search, objective, readings)
+
+
+@jit_for(_seconds)
 def _lead(
     key: Array,
     search: Search,
@@ -124,7 +130,7 @@ def _lead(
     return descent, space.decode(descent.point, final=True)
 
 
-@filter_jit
+@jit_for(_seconds)
 def _contest(
     key: Array, search: Search, space: ThresholdSpace, channels: AttackSpace, objective: Any
 ) -> tuple[Array, Array, Network]:

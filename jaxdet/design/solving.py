@@ -6,17 +6,24 @@ from typing import Any, Protocol
 import jax
 from jax import Array
 
+from jaxdet import compiling
+from jaxdet.analysis.information import efficient_information, fisher_information
 from jaxdet.design.confirmation import Design, confirmed
 from jaxdet.design.descent import Descent, descend, verdict
 from jaxdet.design.guides import is_rate, read
 from jaxdet.design.loop import Loss, Paths, Search
-from jaxdet.design.objectives import defender_sign
+from jaxdet.design.objectives import Objective, defender_sign
 from jaxdet.design.optimum import Optimum
-from jaxdet.pytree import filter_jit
+from jaxdet.pytree import jit_for
+
+_SELDOM = 20  # a search is seldom repeated, so it may run longer to save a second of compiling
 
 
 class Problem(Protocol):
     """A pytree that says where to start, and what a point stands for."""
+
+    @property
+    def objective(self) -> Any: ...
 
     def starts(self, key: Array, count: int) -> Array: ...
 
@@ -40,10 +47,10 @@ def solve(
             return problem.decode(point, final=True)
 
         return confirmed(fresh_key, paths, starts, decode, side, search.rtol, max_pf, calibrate)
-    descent, (objective, network, attack) = _best_path(key, search, problem, side, max_pf)
+    descent, design, value, trace = _best_path(key, search, problem, side, max_pf)
+    objective, network, attack = design
     converged, message = verdict(descent, search.rtol)
-    sign = side * defender_sign(objective)
-    found = Optimum(network, attack, sign * descent.loss, converged, sign * descent.trace, message)
+    found = Optimum(network, attack, value, converged, trace, message)
     if not is_rate(objective):
         return found
     pf = replace(objective, figure="pf")(network, attack)
@@ -54,7 +61,23 @@ def _loss(problem: Problem, side: int, max_pf: Any) -> Loss:
     return lambda point, key: read(key, *problem.decode(point), side, max_pf)
 
 
-@filter_jit
+def search_seconds(search: Search, objective: Any, readings: int = 1) -> float:
+    """What sets the compiler's effort, if each step takes so many `readings` of the objective."""
+    seconds = 1e-7 * search.cells * search.starts * search.steps * readings
+    if search.noisy:
+        seconds *= objective.trials * objective.rounds
+    elif objective is fisher_information or objective is efficient_information:
+        return seconds / _SELDOM
+    elif type(objective) is Objective and objective.method == "gaussian":
+        return max(seconds / _SELDOM, compiling.by_size(compiling.BRIEF / 100)(objective))
+    return max(seconds, compiling.BRIEF)  # a user's function may hide any amount of work
+
+
+def _seconds(key: Array, search: Search, problem: Problem, *_: Any) -> float:
+    return search_seconds(search, problem.objective)
+
+
+@jit_for(_seconds)
 def _noisy_paths(
     key: Array, search: Search, problem: Problem, side: int, max_pf: Any
 ) -> tuple[Paths, Array]:
@@ -64,11 +87,14 @@ def _noisy_paths(
     return search.follow(step_key, _loss(problem, side, max_pf), starts), starts
 
 
-@filter_jit
+@jit_for(_seconds)
 def _best_path(
     key: Array, search: Search, problem: Problem, side: int, max_pf: Any
-) -> tuple[Descent, Design]:
+) -> tuple[Descent, Design, Array, Array]:
+    """The descent, its design, and its loss and trace with the objective's own sign."""
     loss, starts = _loss(problem, side, max_pf), problem.starts(key, search.starts)
     guided = is_rate(problem.decode(starts[0]).objective)
     descent = descend(jax.random.fold_in(key, 1), search, loss, starts, guided)
-    return descent, problem.decode(descent.point, final=True)
+    design = problem.decode(descent.point, final=True)
+    sign = side * defender_sign(design.objective)
+    return descent, design, sign * descent.loss, sign * descent.trace

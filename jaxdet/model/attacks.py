@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdet import capabilities, checks
 from jaxdet.model.network import Network
-from jaxdet.pytree import STATIC, Pytree
+from jaxdet.pytree import STATIC, Pytree, jit_for
 from jaxdet.shapes import Real
 
 TAKE_ANY_SCENARIO = (
@@ -84,8 +84,12 @@ class FlipAttack(_BuiltInAttack):
 
     def transition(self, n_words: int, present: bool) -> Array:
         """See `Attack.transition`."""
-        kept = jnp.eye(n_words, dtype=bool)
-        return jnp.where(kept, 1 - self.flip_prob, self.flip_prob / (n_words - 1))
+        return _flips(self.flip_prob, n_words)
+
+
+@jit_for(lambda _, n_words: 1e-8 * n_words**2)  # or a first `Scenario` compiles eight operations
+def _flips(flip_prob: Real, n_words: int) -> Array:
+    return jnp.where(jnp.eye(n_words, dtype=bool), 1 - flip_prob, flip_prob / (n_words - 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxdet import capabilities, checks
 from jaxdet.numerics import normal, safe
 from jaxdet.numerics.cells import Tails
-from jaxdet.pytree import Pytree, filter_jit
+from jaxdet.pytree import Pytree, formula_jit
 from jaxdet.shapes import Real
 
 
@@ -169,7 +169,7 @@ def check_observation(observation: Observation) -> None:
         )
 
 
-@filter_jit
+@formula_jit
 def _probe(observation: Observation, z: Real) -> tuple[Array, Array, Array]:
     snr = jnp.ones((1, 1))
     values, slopes = jax.jvp(lambda p: jnp.asarray(observation.tail(z, p, snr)), (0.0,), (1.0,))

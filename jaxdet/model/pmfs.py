@@ -9,7 +9,7 @@ from jaxdet.model.network import Network, check_network
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sensors import sensors_of
 from jaxdet.numerics import sums
-from jaxdet.pytree import filter_jit
+from jaxdet.pytree import formula_jit
 from jaxdet.shapes import ByWord, Real
 
 
@@ -55,7 +55,7 @@ def report_pmf(network: Network, sparsity: Real, attack: Attack | None = None) -
     return _report_pmf(network, checks.probability("sparsity", sparsity), attack)
 
 
-@filter_jit
+@formula_jit
 def _report_pmf(network: Network, sparsity: Array, attack: Attack | None) -> Array:
     sensors = sensors_of(network)
     absent, there = (sensors.reported(sensors.honest(sparsity), attack, h) for h in (False, True))

@@ -13,7 +13,7 @@ from jaxdet.model.network import (
     sensor_thresholds,
 )
 from jaxdet.numerics.search import count_passed
-from jaxdet.pytree import filter_jit
+from jaxdet.pytree import formula_jit
 from jaxdet.shapes import Data
 
 
@@ -39,7 +39,7 @@ def quantize(network: Network, readings: Data) -> Array:
     return _quantize(network, readings)
 
 
-@filter_jit
+@formula_jit
 def _quantize(network: Network, readings: Array) -> Array:
     kinds = (True, network.n_reference), (False, network.n_ordinary)
     thresholds = jnp.hstack(
