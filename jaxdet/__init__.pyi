@@ -39,7 +39,7 @@ from .model.reports import sample_reports
 from .model.scenario import Prediction, Scenario
 from .model.scrambling import decode, encode
 from .model.words import quantize
-from .montecarlo.rates import estimate_rates
+from .montecarlo.estimate import estimate_rates
 from .montecarlo.results import Simulation
 from .montecarlo.run_lengths import run_lengths
 from .montecarlo.simulate import simulate

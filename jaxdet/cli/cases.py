@@ -10,7 +10,7 @@ from jaxdet.cli.catalogue import DETECTORS, KEYED, WITHOUT_REFERENCES, detector_
 from jaxdet.cli.commands import Compare
 from jaxdet.cli.over import flag_of
 from jaxdet.cli.scenario_flags import ScenarioFlags
-from jaxdet.montecarlo.simulate import MAX_ROUNDS
+from jaxdet.model.scenario import MAX_ROUNDS
 from jaxdet.montecarlo.sweep import sweep_cases
 
 Point = dict[str, Any]

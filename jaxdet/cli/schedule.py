@@ -14,7 +14,7 @@ from jaxdet.cli import cluster, terminal
 from jaxdet.cli.cases import Case
 from jaxdet.cli.checkpoint import Checkpoint
 from jaxdet.cli.signals import exiting_on
-from jaxdet.montecarlo.batches import host_threads
+from jaxdet.montecarlo.host import host_threads
 from jaxdet.montecarlo.progress import progress_bar
 from jaxdet.montecarlo.results import Simulation
 from jaxdet.montecarlo.simulate import simulate

@@ -18,8 +18,9 @@ from jaxdet.cli.seeds import seed_key
 from jaxdet.design.objectives import DIVERGENCES, FIGURES, METHODS, RATES
 from jaxdet.files.output import check_outputs, write_atomically
 from jaxdet.files.scenarios import scenario_table
+from jaxdet.model.scenario import MAX_ROUNDS
 from jaxdet.model.wrappers import innermost, wrappers
-from jaxdet.montecarlo.simulate import MAX_ROUNDS, MAX_TRIALS
+from jaxdet.montecarlo.simulate import MAX_TRIALS
 from jaxdet.settings import replaced, settings_of
 
 INFORMATION = {"fisher": jd.fisher_information, "efficient": jd.efficient_information}

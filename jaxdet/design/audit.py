@@ -143,9 +143,9 @@ def audit(
     race, starts = Race(race_key, detector, scenario, fraction, rounds), candidates.starts()
     total = len(starts) + 2 * (steps * _PARENTS * _CHILDREN + 1)
     with progress_bar(progress, "audit", total, "attack") as bar:
-        for plan in starts:  # the first trials of the race, which serve both rates
-            race.outcomes(plan, heat=0, batches=1)
-            bar.advance()
+        for first in range(0, len(starts), race.lanes):  # the first trials serve both rates
+            race.run(own := starts[first : first + race.lanes], heat=0, batches=1)
+            bar.advance(len(own))
         attacks, results = [], []
         for present, new_key in zip((False, True), new_keys, strict=True):
             winner = _search(race, candidates, starts, present, steps, bar)

@@ -16,8 +16,9 @@ from jaxdet.design.objectives import RATES, Objective, defender_sign, merit
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Prediction, Scenario, error_rate
 from jaxdet.model.sizes import Sizes, for_any_size
-from jaxdet.montecarlo.rates import estimate_margins
-from jaxdet.montecarlo.trials import Span
+from jaxdet.montecarlo.chunks import Room
+from jaxdet.montecarlo.estimate import estimate
+from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.numerics import normal, safe
 from jaxdet.settings import replaced, settings_of
 from jaxdet.shapes import Scalar
@@ -37,13 +38,19 @@ def is_noisy(objective: Any) -> bool:
 
 
 def read(
-    key: Array, objective: Any, network: Network, attack: Any, side: int, max_pf: Any = None
+    key: Array,
+    objective: Any,
+    network: Network,
+    attack: Any,
+    side: int,
+    max_pf: Any = None,
+    together: int = 1,
 ) -> Reading:
-    """The loss of the `DEFENDER` or the `ATTACKER`."""
+    """The loss of the `DEFENDER` or the `ATTACKER`, at one of `together` points under `vmap`."""
     if not is_rate(objective):
         value = side * merit(objective, network, attack)
         return Reading(value, value)
-    rates, scores = _scored_rates(key, objective, objective.scenario(network, attack))
+    rates, scores = _scored_rates(key, objective, objective.scenario(network, attack), together)
     guides = {"pf": scores[0], "pd": scores[1], "pe": _error_guide(objective.prior, scores)}
     sign, figure = side * defender_sign(objective), objective.figure
     reading = Reading(sign * getattr(rates, figure), sign * guides[figure])
@@ -53,14 +60,17 @@ def read(
     return reading._replace(excess=rates.pf - max_pf, strain=strain)
 
 
-def _scored_rates(key: Array, objective: Objective, scenario: Scenario) -> tuple[Prediction, Array]:
+def _scored_rates(
+    key: Array, objective: Objective, scenario: Scenario, together: int
+) -> tuple[Prediction, Array]:
     """The rates, and by hypothesis the standard score of an alarm."""
     detector = objective.detector_under(scenario.attack)
     if objective.method == "monte_carlo":
-        span = Span(objective.trials, 1, objective.rounds - 1)
-        rate, margin, spread = (x[:, 0] for x in estimate_margins(key, detector, scenario, span))
+        experiment = Experiment.checked(detector, scenario, warmup=objective.rounds - 1)
+        found = estimate(key, experiment, objective.trials, Room.here(None, together), margins=True)
+        rate, margin, spread = (x[:, 0] for x in found)
         rates = Prediction(rate[0], rate[1], error_rate(scenario.prior, rate[0], 1 - rate[1]))
-        return rates, _probits(rate, 2.5 / span.trials, safe.ratio(margin, spread))
+        return rates, _probits(rate, 2.5 / objective.trials, safe.ratio(margin, spread))
     rates, network = predict(detector, scenario, method=objective.method), scenario.network
     lattice = network.n_words == 2 and network.equal_sensors
     if lattice and settings_of(detector).get("calibration") == "saddlepoint":

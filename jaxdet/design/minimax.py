@@ -143,7 +143,8 @@ def _contest(
     def loss(point: Array, key: Array) -> Reading:
         def against(own: Array, rival: Array) -> tuple[Array, Array]:
             network = space.decode(own)
-            reading = read(key, objective, network, channels.decode(rival, network), DEFENDER)
+            attack, together = channels.decode(rival, network), search.starts * len(rivals)
+            reading = read(key, objective, network, attack, DEFENDER, together=together)
             return reading.guide, reading.value
 
         fixed = lax.stop_gradient(point)

@@ -14,8 +14,8 @@ from jaxdet.analysis.prediction import deflection, predict
 from jaxdet.detectors.classical import LRT
 from jaxdet.model.attacks import Attack
 from jaxdet.model.network import Network
-from jaxdet.model.scenario import PLACEMENTS, Scenario
-from jaxdet.montecarlo.rates import checked_span, estimate_rates
+from jaxdet.model.scenario import MAX_ROUNDS, PLACEMENTS, Scenario
+from jaxdet.montecarlo.estimate import MAX_TRIALS, estimate_rates
 from jaxdet.pytree import STATIC, Pytree
 from jaxdet.shapes import Real
 
@@ -69,7 +69,8 @@ class Objective(Pytree):
         checks.choice("figure", self.figure, FIGURES)
         checks.choice("method", self.method, METHODS)
         checks.choice("placement", self.placement, PLACEMENTS)
-        span = checked_span(self.trials, self.rounds, 0)
+        trials = checks.integer("trials", self.trials, 1, MAX_TRIALS)
+        rounds = checks.integer("rounds", self.rounds, 1, MAX_ROUNDS)
         if self.detector is None and self.figure in RATES:
             raise ValueError(f"detector is None; give the one whose {self.figure} is meant")
         if self.method == "monte_carlo" and self.figure not in RATES:
@@ -77,7 +78,7 @@ class Objective(Pytree):
                 f"figure is {self.figure!r}, which Monte Carlo does not estimate; "
                 "give 'pd', 'pe' or 'pf', or leave method out"
             )
-        if self.method != "monte_carlo" and (span.rounds, self.placement) != (1, "random"):
+        if self.method != "monte_carlo" and (rounds, self.placement) != (1, "random"):
             raise ValueError(
                 f"rounds is {self.rounds} and placement {self.placement!r}, but {self.method!r} "
                 "models one round and random placement; give method='monte_carlo'"
@@ -85,8 +86,8 @@ class Objective(Pytree):
         self._set(
             sparsity=checks.probability("sparsity", self.sparsity),
             prior=checks.probability("prior", self.prior),
-            rounds=span.rounds,
-            trials=span.trials,
+            rounds=rounds,
+            trials=trials,
         )
 
     @property

@@ -1,7 +1,8 @@
 """Ranks plans by their harm, on common random numbers, and spends its trials on the best."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain, cycle, islice, product
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,14 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxdet.design.plans import Plan
+from jaxdet.design.plans import Plan, rows_of
 from jaxdet.model.scenario import Scenario
-from jaxdet.montecarlo.derivative import estimate
-from jaxdet.montecarlo.sources import quick_key
-from jaxdet.montecarlo.trials import Span
-from jaxdet.pytree import unwrap_constants, wrap_constants
+from jaxdet.montecarlo import chunks, counting
+from jaxdet.montecarlo.experiment import Experiment
+from jaxdet.pytree import jit_for, wrap_constants
 
 _MOST_BATCHES = 2**10  # of one heat
+_USUAL_BATCHES, _MOST_LANES = 2**9, 2**8
 
 
 class Standing(NamedTuple):
@@ -44,10 +45,19 @@ class Race:
     ) -> None:
         self.key, self.fraction, self.rounds = key, fraction, rounds
         self.batch = max(64, 1024 // rounds)
-        span = Span(self.batch, 1, rounds - 1).starting_from(detector.init(scenario.network))
+        blank = Plan(rows_of(np.eye(scenario.network.n_words))).traced(fraction, rounds)
+        experiment = Experiment.checked(detector, replace(scenario, attack=blank), 1, rounds - 1)
+        room = chunks.Room.here()
+        most = chunks.counting_chunk(experiment, room)
+        self.counting = counting.Plan(
+            self.batch, chunks.even_size(most, self.batch), 0, room, True, False
+        )
+        # An accelerator takes many batches at once, of any plans.
+        self.lanes = 1 if room.cache else min(max(most // self.batch, 1), _MOST_LANES)
+        self.seconds = chunks.seconds_of(experiment, _USUAL_BATCHES * self.batch)
         # Wrapped once, or a user's plain object would be compiled anew for each batch.
-        self.setting = wrap_constants((detector, scenario, span))
-        self.results: dict[tuple[Plan, int], Array] = {}
+        self.experiment = wrap_constants(experiment)
+        self.results: dict[tuple[Plan, int], np.ndarray] = {}
 
     def best(
         self, plans: Iterable[Plan], present: bool, *, heat: int, keep: int, batches: int = 1
@@ -55,6 +65,7 @@ class Race:
         """Successive halving: a third of the plans go on, to twice the trials, until `keep` do."""
         left = list(dict.fromkeys(plans))
         while len(left) > keep:
+            self.run(left, heat, batches)
             left.sort(key=lambda plan: self.standing(plan, present, heat, batches), reverse=True)
             left, batches = left[: max(keep, len(left) // 3)], min(2 * batches, _MOST_BATCHES)
         return left
@@ -78,16 +89,35 @@ class Race:
 
     def outcomes(self, plan: Plan, heat: int, batches: int) -> np.ndarray:
         """`(batches, 3, 2)`: the rate, margin and spread under each hypothesis."""
-        numbers = range(heat * _MOST_BATCHES, heat * _MOST_BATCHES + batches)
-        attack = plan.traced(self.fraction, self.rounds)
-        for number in numbers:
-            if (plan, number) not in self.results:
-                self.results[plan, number] = _batch(self.key, number, self.setting, attack)
-        return np.array([self.results[plan, number] for number in numbers], np.float64)
+        self.run([plan], heat, batches)
+        return np.array([self.results[plan, n] for n in _numbers(heat, batches)], np.float64)
+
+    def run(self, plans: Sequence[Plan], heat: int, batches: int) -> None:
+        """Run those of the plans' first batches in a heat that have not been run."""
+        jobs = [job for job in product(plans, _numbers(heat, batches)) if job not in self.results]
+        attacks = {plan: plan.traced(self.fraction, self.rounds) for plan in dict(jobs)}
+        started = []
+        for first in range(0, len(jobs), self.lanes):
+            own = jobs[first : first + self.lanes]
+            lanes = [(np.int32(n), attacks[plan]) for plan, n in islice(cycle(own), self.lanes)]
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *lanes)
+            started.append(
+                _batches(self.seconds, self.key, self.experiment, self.counting, stacked)
+            )
+        self.results |= dict(zip(jobs, chain.from_iterable(map(np.asarray, started)), strict=False))
 
 
-@jax.jit
-def _batch(key: Array, number: Array, setting: Any, attack: Any) -> Array:
-    detector, scenario, span = unwrap_constants(setting)
-    key, truth = jax.random.fold_in(key, number), replace(scenario, attack=attack)
-    return jax.numpy.stack(estimate(quick_key(key), detector, truth, span))[..., 0]
+def _numbers(heat: int, batches: int) -> range:
+    return range(heat * _MOST_BATCHES, heat * _MOST_BATCHES + batches)
+
+
+@jit_for(lambda seconds, *_: seconds)
+def _batches(
+    _: float, key: Array, experiment: Experiment, plan: counting.Plan, lanes: Any
+) -> Array:
+    def batch(number: Array, attack: Any) -> Array:
+        attacked = replace(experiment, scenario=replace(experiment.scenario, attack=attack))
+        estimate = counting.counted(jax.random.fold_in(key, number), attacked, plan)
+        return jax.numpy.stack(estimate)[..., 0]
+
+    return jax.vmap(batch)(*lanes)

@@ -57,8 +57,8 @@ def solve(
     return replace(found, detector=objective.detector_under(attack), pf=pf)
 
 
-def _loss(problem: Problem, side: int, max_pf: Any) -> Loss:
-    return lambda point, key: read(key, *problem.decode(point), side, max_pf)
+def _loss(problem: Problem, side: int, max_pf: Any, together: int = 1) -> Loss:
+    return lambda point, key: read(key, *problem.decode(point), side, max_pf, together)
 
 
 def search_seconds(search: Search, objective: Any, readings: int = 1) -> float:
@@ -84,7 +84,7 @@ def _noisy_paths(
     """Every path and its start: the choice among them needs new trials."""
     start_key, step_key = jax.random.split(key)
     starts = problem.starts(start_key, search.starts)
-    return search.follow(step_key, _loss(problem, side, max_pf), starts), starts
+    return search.follow(step_key, _loss(problem, side, max_pf, search.starts), starts), starts
 
 
 @jit_for(_seconds)

@@ -97,7 +97,7 @@ def _round_of(
 
     def step(state: State, turn: _Turn) -> tuple[State, Words]:
         key = jax.random.fold_in(word_key, turn.number)
-        return deliver(key, network, attack, state, turn.words, liars, turn.present)
+        return deliver(key, network, attack, state, turn.words, liars, turn.present)[:2]
 
     return step
 

@@ -1,7 +1,7 @@
 """What becomes of words on their way to the fusion centre, drawn sensor by sensor."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxdet.capabilities import has_memory, spares_references
 from jaxdet.model import draws
 from jaxdet.model.memory import AnyAttack, respond
 from jaxdet.model.network import MISSING, Network
-from jaxdet.shapes import Flag, Mask, Rounds, State, Words
+from jaxdet.shapes import Channel, Flag, Mask, Rounds, State, Words
 
 T = TypeVar("T")
 
@@ -30,6 +30,15 @@ def choose_liars(key: Array, network: Network, attack: AnyAttack, placement: str
     return jnp.concatenate([references & (not spares_references(attack)), ordinary])
 
 
+class Delivery(NamedTuple):
+    """The attack's next state, the reports, and the words at the two ends of the link."""
+
+    state: State
+    reports: Words
+    sent: Words
+    received: Words
+
+
 def deliver(
     key: Array,
     network: Network,
@@ -38,38 +47,28 @@ def deliver(
     words: Words,
     liars: Mask,
     present: Flag,
-) -> tuple[State, Words]:
-    """The attack's next state, and what arrives of one round's honest words."""
+    link: Channel | None = None,
+) -> Delivery:
+    """What arrives of one round's honest words, over the network's link or another."""
+    n_words, link = network.n_words, network.link if link is None else link
+    coded = words
+    if network.keyed:  # scrambled, the word that leaves is uniform
+        key, code_key, shift_key = jax.random.split(key, 3)
+        coded = jax.random.randint(code_key, words.shape, 0, n_words, jnp.int32)
+        coded = jnp.where(words == MISSING, MISSING, coded)
+    sent = coded
+    if attack is not None:
+        own = liars & (coded != MISSING)
+        seen = jnp.where(own, coded, MISSING)
+        state, lies = respond(key, network, attack, state, seen, liars, present)
+        sent = jnp.where(own, lies, coded)
+    received = sent if link is None else draws.through(jax.random.fold_in(key, 2**31), link, sent)
     if not network.keyed:
-        return _transmit(key, network, attack, state, words, liars, present)
-    # Scrambled, the word sent is uniform, and any other word decodes to a uniform other one.
-    key, sent_key, shift_key = jax.random.split(key, 3)
-    n_words = network.n_words
-    sent = jax.random.randint(sent_key, words.shape, 0, n_words, jnp.int32)
-    sent = jnp.where(words == MISSING, MISSING, sent)
-    state, received = _transmit(key, network, attack, state, sent, liars, present)
+        return Delivery(state, received, sent, received)
+    # Any other word decodes to a uniform other one.
     other = (words + jax.random.randint(shift_key, words.shape, 1, n_words, jnp.int32)) % n_words
     decoded = jnp.where((received >= 0) & (received < n_words), other, received)
-    return state, jnp.where(received == sent, words, decoded)
-
-
-def _transmit(
-    key: Array,
-    network: Network,
-    attack: AnyAttack,
-    state: State,
-    words: Words,
-    liars: Mask,
-    present: Flag,
-) -> tuple[State, Words]:
-    if attack is not None:
-        own = liars & (words != MISSING)
-        seen = jnp.where(own, words, MISSING)
-        state, lies = respond(key, network, attack, state, seen, liars, present)
-        words = jnp.where(own, lies, words)
-    if network.link is not None:
-        words = draws.through(jax.random.fold_in(key, 2**31), network.link, words)
-    return state, words
+    return Delivery(state, jnp.where(received == coded, words, decoded), sent, received)
 
 
 def over_rounds(

@@ -1,6 +1,7 @@
 """Random reports, sensor by sensor."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -33,51 +34,44 @@ def _signal_shares(key: Array, scenario: Scenario) -> Array:
     return jnp.where(proper, draws.beta(second, a / 2, b / 2, shape), support / dimension)
 
 
-def _sensor_cuts(
-    key: Array, scenario: Scenario, present: bool, cuts: Callable[[Sensors, ByWord, slice], Array]
+def _by_sensor(
+    key: Array, scenario: Scenario, present: bool, work: Callable[[Sensors, ByWord, slice], Array]
 ) -> Array:
-    """`(K-1, N)`: the `cuts` of the references and of the ordinary sensors, side by side."""
+    """What `work` makes of the references' honest pmf and of the others', side by side."""
     network = scenario.network
     shares = _signal_shares(key, scenario) if present else jnp.zeros(())
     split, parts = network.n_reference, []
     for reference, own in ((True, slice(0, split)), (False, slice(split, network.n_sensors))):
         sensors = sensors_of(network, reference)
-        part = cuts(sensors, sensors.honest(shares[:, own] if shares.ndim else shares), own)
+        part = work(sensors, sensors.honest(shares[:, own] if shares.ndim else shares), own)
         parts.append(jnp.broadcast_to(part, (len(part), own.stop - own.start)))
     return jnp.concatenate(parts, axis=1)
 
 
-def report_cuts(key: Array, scenario: Scenario, liars: Mask | None, present: bool) -> Array:
-    """`(K-1, N)` cut points of every sensor's report in one round of an attack without memory.
-
-    With None for `liars`, each sensor is Byzantine at random, for this round only.
-    """
-
-    def cuts(sensors: Sensors, honest: ByWord, own: slice) -> Array:
-        if liars is None:
-            return draws.cut_points(sensors.reported(honest, scenario.attack, present))
-        lying = draws.cut_points(sensors.lying(honest, scenario.attack, present))
-        return jnp.where(liars[None, own], lying, draws.cut_points(sensors.truthful(honest)))
-
-    return _sensor_cuts(key, scenario, present, cuts)
+def honest_pmfs(key: Array, scenario: Scenario) -> Array:
+    """`(2, K, N)`: each sensor's honest pmf, without the signal and with one drawn from `key`."""
+    return jnp.stack([_by_sensor(key, scenario, h, lambda _, pmf, __: pmf) for h in (False, True)])
 
 
-def sample_round(
+def _sample_round(
     key: Array, scenario: Scenario, state: State, liars: Mask, present: Flag
 ) -> tuple[State, Words]:
     """The attack's next state, and one round's reports."""
-    signal_key, word_key = jax.random.split(key)
+    signal_key, word_key, attack_key = jax.random.split(key, 3)
+    attack, remembers = scenario.attack, has_memory(scenario.attack)
+
+    def cuts(present: bool, sensors: Sensors, honest: ByWord, own: slice) -> Array:
+        if remembers:
+            return draws.cut_points(honest)
+        lying = draws.cut_points(sensors.lying(honest, attack, present))
+        return jnp.where(liars[None, own], lying, draws.cut_points(sensors.truthful(honest)))
+
+    absent, there = (_by_sensor(signal_key, scenario, h, partial(cuts, h)) for h in (False, True))
     uniforms = draws.random_uniforms(word_key, liars.shape)
-    if not has_memory(scenario.attack):
-        absent, there = (report_cuts(signal_key, scenario, liars, h) for h in (False, True))
-        return state, draws.words_at(uniforms, jnp.where(present, there, absent))
-    signal_key, attack_key = jax.random.split(signal_key)
-    absent, there = (
-        _sensor_cuts(signal_key, scenario, h, lambda _, honest, __: draws.cut_points(honest))
-        for h in (False, True)
-    )
     words = draws.words_at(uniforms, jnp.where(present, there, absent))
-    return deliver(attack_key, scenario.network, scenario.attack, state, words, liars, present)
+    if not remembers:
+        return state, words
+    return deliver(attack_key, scenario.network, attack, state, words, liars, present)[:2]
 
 
 def sample_reports(key: Array, scenario: Scenario, present: Data) -> Array:
@@ -118,7 +112,7 @@ def _sample_reports(key: Array, scenario: Scenario, present: Array) -> Array:
 
     def one_round(state: State, turn: tuple[Array, Flag]) -> tuple[State, Words]:
         key, present = turn
-        return sample_round(key, scenario, state, liars, present)
+        return _sample_round(key, scenario, state, liars, present)
 
     state = attack_state(scenario.attack, scenario.network)
     if present.ndim == 0:

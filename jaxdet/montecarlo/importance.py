@@ -1,49 +1,53 @@
 """Importance sampling: trials drawn where a rare decision is common, and weighted back."""
 
-from dataclasses import dataclass, field
-from operator import itemgetter
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdet.detectors.linear import LinearTest, fixed_statistics
-from jaxdet.detectors.methods import Request
-from jaxdet.detectors.protocols import Decision
-from jaxdet.model import draws
-from jaxdet.model.counts import full_counts, one_hot
-from jaxdet.model.network import Network
+from jaxdet.detectors.linear import fixed_statistics
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
-from jaxdet.montecarlo.multinomial import Multinomial, build_multinomial
-from jaxdet.numerics import safe
+from jaxdet.montecarlo.loop import Alarms, Loop, Round
+from jaxdet.montecarlo.results import Weighting
+from jaxdet.montecarlo.sources import Law
 from jaxdet.numerics.saddlepoint import StandardSum
-from jaxdet.pytree import STATIC, Pytree, filter_jit
+from jaxdet.pytree import filter_jit
 
 
-@dataclass(frozen=True, eq=False)
-class Tilt(Pytree):
-    """One hypothesis's pmf, tilted until the statistic's mean is the decision level.
-
-    A trial's likelihood ratio is `exp(log_bound - rate * (statistic - level))`, so on the far
-    side of the level it is at most `exp(log_bound)`.
+class Tilt(NamedTuple):
+    """By hypothesis: the pmf, tilted until the statistic's mean is the decision level.
 
     Attributes:
-        alarms_are_rare: Which decision lies on that side.
+        law: Its ratios leave out `log_bound`, and add up to 0 at the level. So on the far side of
+            the level a trial's weight is at most 1.
+        log_bound: The log of the true likelihood ratio at the level.
+        alarms_are_rare: Which decision lies on the far side.
     """
 
-    pmf: Array
-    rate: Array
+    law: Law
     log_bound: Array
     alarms_are_rare: Array
 
+    @classmethod
+    def of(cls, detector: Any, scenario: Scenario) -> "Tilt":
+        """For a linear test of fixed weights."""
+        sizes = Sizes.of(scenario.network)
+        return for_any_size(lambda truth: _tilts(detector, truth, sizes), scenario)
+
+    def no_weights(self) -> Weighting:
+        """The sums before any trial."""
+        bounds = np.exp(np.asarray(self.log_bound, np.float64))
+        return Weighting(np.zeros(2), np.zeros(2), bounds, np.asarray(self.alarms_are_rare))
+
 
 @filter_jit
-def _tilts(detector: Any, scenario: Scenario, sizes: Sizes) -> tuple[LinearTest, tuple[Tilt, ...]]:
+def _tilts(detector: Any, scenario: Scenario, sizes: Sizes) -> Tilt:
     laws, test = fixed_statistics(detector, scenario, sizes)
-    both = jax.vmap(_tilt, (0, None))(laws, test.level)
-    return test, tuple(jax.tree.map(itemgetter(present), both) for present in (0, 1))
+    return jax.vmap(_tilt, (0, None), Tilt(1, 0, 0))(laws, test.level)  # type: ignore[arg-type]
 
 
 def _tilt(statistic: StandardSum, level: Array) -> Tilt:
@@ -51,61 +55,22 @@ def _tilt(statistic: StandardSum, level: Array) -> Tilt:
     s = statistic.saddlepoint(z)
     log_bound = -statistic.entropy(s) - s * (z - statistic.cumulants(s)[0])
     rare = jnp.where(s == 0, level >= statistic.mean, s > 0)
-    return Tilt(statistic.tilt(s)[0], safe.ratio(s, statistic.unit), log_bound, rare)
+    # The log of a quotient of pmfs would lose its digits in a sum over many sensors.
+    log_ratio = -s * (statistic.values - z / statistic.sizes.sum())
+    return Tilt(Law(statistic.tilt(s).pmf, log_ratio), log_bound, rare)
 
 
 @dataclass(frozen=True, eq=False)
-class TiltedTrials(Pytree):
-    """Sums the weights of the rare decision under each hypothesis.
+class WeightedAlarms(Alarms):
+    """By hypothesis: the alarms, and the sums of the rare decision's weights and squares."""
 
-    Attributes:
-        tables: For equal sensors, the tables that draw counts from each tilted pmf.
-    """
+    alarms_are_rare: Array
 
-    test: LinearTest
-    network: Network
-    sizes: Sizes
-    tilts: tuple[Tilt, ...]
-    tables: tuple[Multinomial | None, ...]
-    chunk: int = field(metadata=STATIC)
+    def add_up(self, loop: Loop, this: Round) -> Array:
+        alarms, live = self.verdicts(loop, this), this.live[None]
+        rare = live & (alarms == self.alarms_are_rare[:, None])
+        weights = jnp.where(rare, jnp.exp(-jnp.abs(this.log_weight)), 0)
+        return jnp.stack([(live & alarms).astype(float), weights, weights**2]).sum(-1)
 
-    @property
-    def result(self) -> jax.ShapeDtypeStruct:
-        """What `run` gives."""
-        return jax.ShapeDtypeStruct((3, 2), jnp.result_type(float))
-
-    def run(self, key: Array, live: Array) -> Array:
-        """By hypothesis, the live trials' alarms, scaled weights and squared weights."""
-        hypotheses = zip(jax.random.split(key), self.tilts, self.tables, strict=True)
-        return jnp.stack([self._sums(live, *hypothesis) for hypothesis in hypotheses], axis=1)
-
-    def _sums(self, live: Array, key: Array, tilt: Tilt, table: Multinomial | None) -> Array:
-        network = self.network
-        if table is None:
-            uniforms = draws.random_uniforms(key, (self.chunk, network.n_ordinary))
-            reports = draws.words_at(uniforms, draws.cut_points(tilt.pmf)[:, None])
-            words = jax.vmap(one_hot, (None, 0))(network, reports)
-        else:
-            everyone = jnp.full(self.chunk, self.sizes.ordinary, jnp.int32)
-            words = table.draw(key, everyone).T[..., None]
-
-        def decide(words: Array) -> Decision:
-            return self.test.decide(full_counts(words, jnp.zeros(()), self.sizes))
-
-        decision = jax.vmap(decide)(words)
-        weights = jnp.exp(-jnp.abs(tilt.rate * (decision.statistic - decision.threshold)))
-        weights = jnp.where(live & (decision.detected == tilt.alarms_are_rare), weights, 0)
-        return jnp.stack([(live & decision.detected).sum(), weights.sum(), (weights**2).sum()])
-
-
-def plan_tilted(detector: Any, scenario: Scenario, chunk: int) -> TiltedTrials:
-    """The kernel for an experiment."""
-    Request("simulate", detector, scenario).check("importance")
-    network, n = scenario.network, scenario.network.n_ordinary
-    sizes = Sizes.of(network)
-    test, tilts = for_any_size(lambda truth: _tilts(detector, truth, sizes), scenario)
-    tables = tuple(
-        build_multinomial(tilt.pmf[:, 0], n, (n, n)) if network.equal_sensors else None
-        for tilt in tilts
-    )
-    return TiltedTrials(test, network, sizes, tilts, tables, chunk)
+    def zeros(self, rounds: int) -> Array:
+        return jnp.zeros((3, 2, rounds))

@@ -3,10 +3,11 @@
 The counts are K - 1 conditional binomials. Each comes from an alias table with a row for every
 number of sensors left. Where that table would be too large, the number is split into digits, each
 with a table of its own, because Bin(a + b, q) = Bin(a, q) + Bin(b, q). Every outcome's probability
-is right to 2^-32.
+is right to 2^-32 in the tables that the host builds, and to a float's rounding in traced ones.
 """
 
 import itertools
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple, cast
 
@@ -17,12 +18,17 @@ from jax import Array, lax
 from jaxtyping import Int32, UInt32
 from scipy import special
 
+from jaxdet.model import draws
+from jaxdet.numerics import safe
 from jaxdet.numerics.fusion import stored
-from jaxdet.numerics.stages import binomial_columns, conditional_probs, digit_tops
+from jaxdet.numerics.search import count_passed
+from jaxdet.numerics.stages import binomial_columns, binomial_window, conditional_probs, digit_tops
 
 _LEAST_ENTRIES = 2**19
 _PREFERRED_ENTRIES = 2**23
 _MAX_ENTRIES = 2**25
+_MAX_TRACED_ENTRIES = 2**22
+_LOOK_UPS_PER_ENTRY = 25  # what an entry of a traced table costs to build
 
 
 class Digit(NamedTuple):
@@ -77,14 +83,30 @@ def _take(array: Any, index: Array) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def build_multinomial(pmfs: Any, bound: int, reach: tuple[int, int]) -> Multinomial:
-    """Tables whose shapes fall into a few buckets, so that kernels seldom recompile.
+class Wanted(NamedTuple):
+    """What a table is for.
 
-    Args:
-        pmfs: `(K,)`, or `(pmfs, K)`.
+    Attributes:
+        pmfs: The words along axis 0, and a pmf for each place along the others.
         bound: The most sensors that the shapes must allow, whatever the pmfs and the reach.
-        reach: The least and the most that will be asked for. Rows out of reach are left out.
+        reach: The least and the most that will be asked for. Rows out of reach may be left out.
     """
+
+    pmfs: Any
+    bound: int
+    reach: tuple[Any, Any]
+
+
+def host_tables(wanted: Sequence[Wanted]) -> list[Multinomial]:
+    """Tables in float64, whose shapes fall into a few buckets, so that kernels seldom recompile."""
+    return [
+        build_multinomial(np.reshape(np.asarray(pmfs), (len(pmfs), -1)).T, n, (int(low), int(high)))
+        for pmfs, n, (low, high) in wanted
+    ]
+
+
+def build_multinomial(pmfs: Any, bound: int, reach: tuple[int, int]) -> Multinomial:
+    """One of `host_tables`, for `(K,)` or `(pmfs, K)`."""
     conditionals = np.array([*map(conditional_probs, np.atleast_2d(np.asarray(pmfs, np.float64)))])
     width, tops = _table_layout(conditionals.shape[1], bound)
     digits = []
@@ -176,3 +198,69 @@ def alias_table(weights: np.ndarray) -> np.ndarray:
     alias[heavy] = np.where(overdrawn > 0, np.roll(heavy, -1), heavy)
     # A full column is its own alias, so its chance may wrap round to 0.
     return (kept % full * columns + alias % columns).astype(np.uint32).reshape(weights.shape)
+
+
+def traced_tables(wanted: Sequence[Wanted], n_draws: int) -> list[Multinomial]:
+    """Tables of traced pmfs, as large as `n_draws` draws from each repay."""
+    pmfs = [lax.stop_gradient(one.pmfs).reshape(len(one.pmfs), -1).T for one in wanted]
+    own = jnp.concatenate([pmf[:, :-1].ravel() for pmf in pmfs])
+    rest = jnp.concatenate([lax.cumsum(pmf, 1, reverse=True)[:, 1:].ravel() for pmf in pmfs])
+    bound = max(one.bound for one in wanted)
+    columns = binomial_columns(bound)
+
+    def cost(n_digits: int) -> tuple[int, int]:
+        tops = digit_tops(bound, n_digits)[1]
+        entries = (sum(tops) + len(tops)) * columns
+        building = _LOOK_UPS_PER_ENTRY * 2 * entries  # for both hypotheses
+        return max(entries * own.size, _MAX_TRACED_ENTRIES), building + n_draws * len(tops)
+
+    width, tops = digit_tops(bound, min(range(1, bound.bit_length() + 1), key=cost))
+    sizes = [row << place * width for place, top in enumerate(tops) for row in range(top + 1)]
+    entries, offsets = _traced_rows(jnp.array(sizes, float), own, rest, columns)
+    first_rows, tables, stage = np.cumsum([0, *tops]) + np.arange(len(tops) + 1), [], 0
+    for pmf, one in zip(pmfs, wanted, strict=True):
+        stages = stage + np.arange(pmf[:, 1:].size).reshape(len(pmf), -1)
+        layouts = [
+            (len(sizes) * stages + first_rows[place], columns, place * width, 2**width - 1)
+            for place in range(-(-one.bound.bit_length() // width))
+        ]
+        digits = (Digit(entries.ravel(), offsets.ravel(), *map(jnp.int32, x)) for x in layouts)
+        tables.append(Multinomial(tuple(digits)))
+        stage += stages.size
+    return tables
+
+
+def _traced_rows(sizes: Array, own: Array, rest: Array, columns: int) -> tuple[Array, Array]:
+    """For each stage and size: the binomial's alias entries, and the count of column 0."""
+    # From the rarer side, whose probability has all its digits.
+    n, q = sizes[None], safe.ratio(jnp.minimum(own, rest), own + rest)[..., None]
+    first = jnp.clip(jnp.round(n * q) - columns // 2, 0, jnp.maximum(n + 1 - columns, 0))
+    masses, swapped = binomial_window(n, q, first, columns), (own > rest)[..., None]
+    masses = jnp.where(swapped[None], masses[::-1], masses)
+    first = jnp.where(swapped, n - first - (columns - 1), first)
+    # A cumulative sum may round out of order.
+    cuts = lax.cummax(jnp.moveaxis(draws.cut_points(masses), 0, -1).reshape(-1, columns - 1), 1)
+    weights = jnp.diff(cuts, prepend=jnp.uint32(0), append=jnp.uint32(2**31))
+    return _traced_alias_table(weights), first.astype(jnp.int32)
+
+
+def _traced_alias_table(weights: Array) -> Array:
+    """`alias_table`, for rows that add up to 2^31.
+
+    That one selects columns by value and sums in 64 bits, and a traced program can do neither.
+    """
+    columns = weights.shape[1]
+    full, column = jnp.uint32(2**31 // columns), lax.broadcasted_iota(jnp.int32, weights.shape, 1)
+    row = lax.broadcasted_iota(jnp.int32, weights.shape, 0)
+    light, heavy = weights < full, weights > full
+    lacking = jnp.where(light, full - weights, 0)
+    deficit, excess = (x.cumsum(1, x.dtype) for x in (lacking, jnp.where(heavy, weights - full, 0)))
+    # A light column's donor is the first whose excess outlasts the deficits before; a heavy
+    # one's is the next heavy column.
+    reached = jnp.where(light, deficit - lacking, excess)
+    donor = count_passed(lambda j: excess[row, j] <= reached, columns - 1)
+    last_served = count_passed(lambda j: deficit[row, j] < excess, columns - 1)
+    overdrawn = deficit[row, last_served] - excess
+    kept = jnp.where(heavy, full - overdrawn, weights)
+    alias = jnp.where(kept < full, donor, column)
+    return kept % full * (2 * columns) + alias.astype(jnp.uint32)

@@ -1,29 +1,36 @@
 """How long a detector takes to raise its first alarm."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdet import checks
-from jaxdet.detectors.protocols import AnyDetector, check_detector
-from jaxdet.model.scenario import Scenario, check_scenario
-from jaxdet.montecarlo.sources import chosen_source, quick_key, trials_at_once
-from jaxdet.pytree import filter_jit
-from jaxdet.shapes import State
+from jaxdet.detectors.protocols import AnyDetector, Decision
+from jaxdet.model.scenario import Scenario
+from jaxdet.montecarlo import chunks
+from jaxdet.montecarlo.experiment import Experiment, Past
+from jaxdet.montecarlo.loop import Loop, Summary
+from jaxdet.montecarlo.sources import build_source
+from jaxdet.pytree import jit_for
 
-_MOST_AT_ONCE = 256  # a chunk runs until its slowest trial ends
+_MOST_CACHED = 256  # a chunk runs until its slowest trial ends
+_USUAL_ROUNDS = 100
 
 
-class _Watch(NamedTuple):
-    """The rounds so far; and each trial's first alarm, or 0, its detector and its Byzantines."""
+@dataclass(frozen=True, eq=False)
+class _FirstAlarm(Summary):
+    """The round of each trial's first alarm, counted from 1, or 0 while it has had none."""
 
-    rounds: Array
-    first: Array
-    states: State
-    liars: State
+    def blank(self, size: int) -> Array:
+        return jnp.zeros(size, jnp.int32)
+
+    def note(self, notes: Array, index: Array, decision: Decision) -> Array:
+        return jnp.where((notes == 0) & decision.detected.astype(bool), index + 1, notes)
+
+    def wants_more(self, notes: Array) -> Array:
+        return (notes == 0).any()
 
 
 def run_lengths(
@@ -34,6 +41,7 @@ def run_lengths(
     trials: int,
     limit: int,
     change: int | None = None,
+    max_memory: int | None = None,
 ) -> Array:
     """For each trial, the rounds up to and including its first alarm, or `limit + 1` for none.
 
@@ -47,6 +55,7 @@ def run_lengths(
         trials: The number of trials.
         limit: The most rounds in a trial.
         change: The signal is there after this many rounds; None for never.
+        max_memory: As in `estimate_rates`. The result itself comes on top.
 
     Examples:
         >>> import jax
@@ -56,47 +65,27 @@ def run_lengths(
         >>> jd.run_lengths(key, detector, loud, trials=3, limit=9, change=5).tolist()
         [6, 6, 6]
     """
-    check_scenario(scenario)
-    state = check_detector(detector, scenario.network)
+    experiment, room = Experiment.checked(detector, scenario), chunks.Room.here(max_memory)
     trials = checks.integer("trials", trials, 1, 2**28)
     limit = checks.integer("limit", limit, 1, 2**31 - 2)
     change = limit if change is None else checks.integer("change", change, 0, 2**31 - 2)
-    ends = np.int32(limit), np.int32(change)
-    return _run_lengths(checks.random_key(key), detector, scenario, state, trials, *ends)
+    # All of a trial is warm-up: rounds that come to pass under one hypothesis.
+    past = Past(np.array([0.0, 1.0]), np.int32(change - 1))
+    experiment = replace(experiment, warmup=np.int32(limit), past=past)
+    most = chunks.counting_chunk(experiment, room)
+    size = chunks.even_size(min(most, _MOST_CACHED) if room.cache else most, trials)
+    return _run_lengths(checks.random_key(key), replace(experiment, rounds=0), trials, size)
 
 
-@filter_jit
-def _run_lengths(
-    key: Array,
-    detector: Any,
-    scenario: Scenario,
-    state: State,
-    trials: int,
-    limit: Any,
-    change: Any,
-) -> Array:
-    n_chunks = -(-trials // min(trials_at_once(detector, scenario), _MOST_AT_ONCE))
-    size = -(-trials // n_chunks)
-    source = chosen_source(detector, scenario, size, n_draws=100 * trials)
-    decide = jax.vmap(lambda *trial: source.decide(detector, *trial))
+@jit_for(lambda _, experiment, trials, __: chunks.seconds_of(experiment, trials))
+def _run_lengths(key: Array, experiment: Experiment, trials: int, size: int) -> Array:
+    source = build_source(experiment, chunks.tables_for(_USUAL_ROUNDS * trials))
+    loop = Loop.of(experiment, source, size)
 
-    def chunk(key: Array) -> Array:
-        def step(watch: _Watch) -> _Watch:
-            rounds = watch.rounds + 1
-            drawn = source.draw(jax.random.fold_in(key, rounds), watch.liars, rounds > change)
-            states, decision = decide(watch.states, drawn.reports)
-            first = jnp.where(
-                (watch.first == 0) & decision.detected.astype(bool), rounds, watch.first
-            )
-            return _Watch(rounds, first, states, drawn.liars)
+    def add(lengths: Array, number: Array, key: Array, live: Array) -> Array:
+        first = loop.play(key, _FirstAlarm(), live).notes
+        return lax.dynamic_update_index_in_dim(lengths, first, number, 0)
 
-        def waiting(watch: _Watch) -> Array:
-            return (watch.rounds < limit) & (watch.first == 0).any()
-
-        states = jax.vmap(lambda: state, axis_size=size)()
-        liars = source.place(jax.random.fold_in(key, 0))[0]
-        start = _Watch(jnp.int32(0), jnp.zeros(size, jnp.int32), states, liars)
-        first = lax.while_loop(waiting, step, start).first
-        return jnp.where(first == 0, limit + 1, first)
-
-    return lax.map(chunk, jax.random.split(quick_key(key), n_chunks)).ravel()[:trials]
+    blank = jnp.zeros((-(-trials // size), size), jnp.int32)
+    first = chunks.over_chunks(key, trials, size, add, blank).ravel()[:trials]
+    return jnp.where(first == 0, experiment.warmup + 1, first)

@@ -1,38 +1,44 @@
-"""`simulate`: the host-side loop over batches of chunks."""
+"""`simulate`: an experiment's counts, added up on the host until they are enough."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxdet import checks
+from jaxdet import checks, compiling
 from jaxdet.capabilities import has_memory, is_built_in
 from jaxdet.detectors.methods import Request
 from jaxdet.detectors.protocols import AnyDetector, check_detector
 from jaxdet.model.reports import sample_reports
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
-from jaxdet.montecarlo.batches import run_trials
-from jaxdet.montecarlo.chunks import Kernel, stream_key
+from jaxdet.montecarlo import chunks
+from jaxdet.montecarlo.experiment import Experiment, checked_present
 from jaxdet.montecarlo.fingerprint import fingerprint, ignore_changes, loose_fingerprint
-from jaxdet.montecarlo.importance import TiltedTrials, plan_tilted
+from jaxdet.montecarlo.host import Batch, Kernel, run_trials
+from jaxdet.montecarlo.importance import Tilt, WeightedAlarms
+from jaxdet.montecarlo.lookups import alarms_for
+from jaxdet.montecarlo.loop import Alarms, Loop
+from jaxdet.montecarlo.multinomial import host_tables
 from jaxdet.montecarlo.origins import Origin
-from jaxdet.montecarlo.planning import chunk_size, plan_trials
 from jaxdet.montecarlo.progress import progress_bar, wants_bar
 from jaxdet.montecarlo.results import (
     Simulation,
-    Weighting,
     add_trials,
     no_trials,
     origin_of,
     resumed,
+    weighting_of,
     widest_interval,
 )
+from jaxdet.montecarlo.sources import build_source
+from jaxdet.pytree import filter_jit, wrap_constants
 from jaxdet.settings import settings_of
 
 MAX_TRIALS = 10**13
 METHODS = ("plain", "importance")
+_MOST_TOGETHER = 32  # runs side by side, each with tables of its own
 
 
 def simulate(
@@ -56,8 +62,9 @@ def simulate(
     $$ \hat P_f = \frac{\text{false alarms}}{n}, \quad \hat P_d = \frac{\text{detections}}{n},
     \quad \hat P_e = (1 - \pi) \hat P_f + \pi (1 - \hat P_d). $$
 
-    The counts depend on the key, and not on the number of devices. Kinds of device round
-    differently, which may move a trial that lies on the decision level.
+    The counts depend on the key, and not on the number of devices. A trial that lies on the
+    decision level may fall the other way on another kind of device, or in a far longer run, which
+    is compiled with more care. An accelerator also places exact Byzantines by other draws.
 
     Args:
         key: A JAX random key.
@@ -85,74 +92,25 @@ def simulate(
         >>> print(f"Pf {result.pf:.2f}, Pd {result.pd:.2f}")  # the attack breaks the LMPT's pfa
         Pf 0.14, Pd 0.64
     """
-    check_scenario(scenario)
-    if any(map(checks.is_traced, jax.tree.leaves((key, detector, scenario, present)))):
-        raise ValueError(
-            "simulate got traced arguments, but it runs on the host; under jit, vmap or grad "
-            "use estimate_rates" + ("" if present is None else ", with a prior in place of present")
-        )
-    stream = stream_key(checks.random_key(key))
-    counted = 1 if rounds is None else checks.integer("rounds", rounds, 1, MAX_ROUNDS)
-    warmup = checks.integer("warmup", warmup, 0, MAX_ROUNDS)
-    shape = () if rounds is None else (counted,)
-    if checks.choice("method", method, METHODS) == "importance" and (shape or warmup):
-        check_detector(detector, scenario.network)
-        Request("simulate", detector, scenario).check(method)  # else one round is no cure
-        raise ValueError(
-            f"rounds is {rounds} and warmup {warmup}, but method='importance' runs one round; "
-            "leave them out, or use method='plain'"
-        )
     width = None if width is None else float(checks.positive("width", width))
     shown = wants_bar(progress)
-
-    experiment: tuple[Any, ...] = detector, scenario, shape, warmup, method
-    if present is not None:
-        present = _checked_past(present, warmup + counted)
-        experiment += (present,)
-    digest = fingerprint(*experiment)  # before any of the user's code runs, and fills its caches
-    state = check_detector(detector, scenario.network)
-    _try_attack(key, scenario)
-    loose_digest = loose_fingerprint(*experiment)
-    if not (jax.tree.leaves(state) or has_memory(scenario.attack)):
-        warmup, present = 0, None  # nothing is remembered of the past
-    chunk = chunk_size(detector, scenario, counted + warmup)
-    origin = Origin(digest, (stream.tobytes().hex(),), chunk, loose_digest)
-    if resume is not None:
-        resume = resumed(resume, origin)
-        origin = origin_of("resume", resume)
-    # Chunks are numbered in 32 bits.
-    trials = checks.integer("trials", trials, 1, min(MAX_TRIALS, origin.chunk * 2**32))
-    kernel: Kernel
-    if method == "plain":
-        left = trials - (0 if resume is None else resume.trials)
-        kernel = plan_trials(detector, scenario, counted, warmup, origin.chunk, present, left)
-        weighting = None
-    else:
-        kernel = plan_tilted(detector, scenario, origin.chunk)
-        weighting = _no_weights(kernel)
-    ignore_changes(digest, *experiment)
-    result = resume or no_trials(shape, float(scenario.prior), origin, weighting)
-    if result.trials > trials:
-        raise ValueError(f"trials is {trials}; give at least the {result.trials} already in resume")
+    run = prepare(key, detector, scenario, trials, rounds, warmup, method, present, resume)
+    result = run.start
 
     def narrow(result: Simulation) -> bool:
         return width is not None and result.trials > 0 and widest_interval(result) <= width
 
-    if result.trials == trials or narrow(result):
+    if result.trials == run.trials or narrow(result):
         return result
-    with progress_bar(shown, "simulate", trials, "trial", result.trials) as bar:
-        batches = run_trials(kernel, stream, result.trials, trials, counted + warmup)
-        ignore_changes(digest, *experiment)
-        for sizes, chunks in batches:
-            if width is None and weighting is None:
-                sizes, chunks = sizes.sum(keepdims=True), chunks.sum(0, np.int64, keepdims=True)
-            # Else chunk by chunk, so that neither the sums nor the stop depend on the batches.
-            for size, (alarms, *sums) in zip(sizes.tolist(), chunks, strict=True):
-                counts = alarms.astype(np.int64).reshape(2, *shape)
-                result = add_trials(result, size, *counts, *sums)
-                bar.advance(size)
+    with progress_bar(shown, "simulate", run.trials, "trial", result.trials) as bar:
+        batches = _batches([run])
+        run.traced()
+        for batch in batches:
+            before = result.trials
+            for result in _growing(result, batch, 0, by_chunk=width is not None):  # noqa: B020
                 if narrow(result):
                     break
+            bar.advance(result.trials - before)
             if callable(progress):
                 progress(result)
             if narrow(result):
@@ -160,15 +118,89 @@ def simulate(
     return result
 
 
-def _checked_past(present: Any, n_rounds: int) -> Array:
-    """One boolean for each round."""
-    present = checks.booleans("present", present)
-    if present.shape not in ((), (n_rounds,)):
+class Run(NamedTuple):
+    """A call of `simulate`, checked and ready.
+
+    Attributes:
+        start: The result that it goes on from.
+        trials: The trials that it ends with.
+        room: The most trials that a device runs at once.
+        traced: To call after the user's code has been traced.
+    """
+
+    kernel: Kernel
+    start: Simulation
+    trials: int
+    n_rounds: int
+    room: int
+    seconds: float
+    traced: Callable[[], None]
+
+
+def prepare(
+    key: Array,
+    detector: AnyDetector,
+    scenario: Scenario,
+    trials: int,
+    rounds: int | None = None,
+    warmup: int = 0,
+    method: str = "plain",
+    present: Any = None,
+    resume: Simulation | None = None,
+) -> Run:
+    """Check the arguments of `simulate`, and build its tables."""
+    check_scenario(scenario)
+    if any(map(checks.is_traced, jax.tree.leaves((key, detector, scenario, present)))):
         raise ValueError(
-            f"present has shape {present.shape}, but warmup and rounds come to {n_rounds}; "
-            "give one boolean, or one for each of those"
+            "simulate got traced arguments, but it runs on the host; under jit, vmap or grad "
+            "use estimate_rates" + ("" if present is None else ", with a prior in place of present")
         )
-    return jax.numpy.broadcast_to(present, n_rounds)
+    stream = np.asarray(_stream_of(checks.random_key(key)))
+    counted = 1 if rounds is None else checks.integer("rounds", rounds, 1, MAX_ROUNDS)
+    warmup = checks.integer("warmup", warmup, 0, MAX_ROUNDS)
+    shape = () if rounds is None else (counted,)
+    if checks.choice("method", method, METHODS) == "importance":
+        check_detector(detector, scenario.network)
+        Request("simulate", detector, scenario).check(method)  # else one round is no cure
+        if shape or warmup:
+            raise ValueError(
+                f"rounds is {rounds} and warmup {warmup}, but method='importance' runs one round; "
+                "leave them out, or use method='plain'"
+            )
+    settings: tuple[Any, ...] = detector, scenario, shape, warmup, method
+    if present is not None:
+        settings += (checked_present(present, warmup + counted),)
+    digest = fingerprint(*settings)  # before any of the user's code runs, and fills its caches
+    experiment = Experiment.checked(detector, scenario, counted, warmup, present)
+    _try_attack(key, scenario)
+    n_rounds, room = experiment.n_rounds, chunks.Room.here()
+    size, most = chunks.host_chunk(experiment, room)
+    origin = Origin(digest, (stream.tobytes().hex(),), size, loose_fingerprint(*settings))
+    if resume is not None:
+        resume = resumed(resume, origin)
+        size = origin_of("resume", resume).chunk
+    # Chunks are numbered in 32 bits.
+    trials = checks.integer("trials", trials, 1, min(MAX_TRIALS, size * 2**32))
+    left = trials - (0 if resume is None else resume.trials)
+    if left < 0:
+        raise ValueError(f"trials is {trials}; give at least the {trials - left} already in resume")
+
+    tilt = Tilt.of(detector, scenario) if method == "importance" else None
+    source = build_source(experiment, host_tables, tilted=tilt and tilt.law)
+    loop = Loop.of(experiment.as_data(), source, size)
+    if tilt is not None:
+        summary: Alarms = WeightedAlarms(tilt.alarms_are_rare)
+    else:
+        summary = alarms_for(experiment, loop, left) if room.cache else Alarms()
+    ignore_changes(digest, *settings)
+    start = resume or no_trials(shape, float(scenario.prior), origin, tilt and tilt.no_weights())
+    kernel, seconds = Kernel(loop, summary, stream), chunks.seconds_of(experiment, left)
+    return Run(
+        kernel, start, trials, n_rounds, most, seconds, lambda: ignore_changes(digest, *settings)
+    )
+
+
+_stream_of = filter_jit(chunks.stream_of, compiling.by_size(0))
 
 
 def _try_attack(key: Array, scenario: Scenario) -> None:
@@ -178,7 +210,53 @@ def _try_attack(key: Array, scenario: Scenario) -> None:
         sample_reports(key, scenario, np.arange(8) % 2)
 
 
-def _no_weights(kernel: TiltedTrials) -> Weighting:
-    bounds = np.exp([float(tilt.log_bound) for tilt in kernel.tilts])
-    rare = np.array([bool(tilt.alarms_are_rare) for tilt in kernel.tilts])
-    return Weighting(np.zeros(2), np.zeros(2), bounds, rare)
+def _batches(runs: Sequence[Run]) -> Iterator[Batch]:
+    first, kernels = runs[0], [run.kernel for run in runs]
+    lanes = max(first.room // (len(runs) * first.kernel.loop.size), 1)
+    n_rounds = max(run.n_rounds for run in runs)
+    return run_trials(kernels, first.start.trials, first.trials, n_rounds, lanes, first.seconds)
+
+
+def _growing(result: Simulation, batch: Batch, row: int, by_chunk: bool) -> Iterator[Simulation]:
+    """The result as a batch is added to it.
+
+    Weights go in chunk by chunk, so that their sums do not depend on the batches.
+    """
+    sizes, sums, shape = batch.sizes, batch.sums[:, row], np.shape(result.detections)
+    if not by_chunk and weighting_of(result) is None:
+        sizes, sums = sizes.sum(keepdims=True), sums.sum(0, np.int64, keepdims=True)
+    for size, own in zip(sizes.tolist(), sums, strict=True):
+        alarms, *weights = own.reshape(-1, 2, *shape)
+        result = add_trials(result, size, *alarms.astype(np.int64), *weights)
+        yield result
+
+
+def finished(runs: Iterator[Run]) -> Iterator[Simulation]:
+    """The results of new runs with the same number of trials, in order.
+
+    Where one run leaves an accelerator partly idle, those that share its program go beside it.
+    """
+
+    def program(run: Run) -> Any:
+        leaves, layout = jax.tree.flatten(wrap_constants(run.kernel))
+        return layout, [jax.typeof(leaf) for leaf in leaves]
+
+    def results(together: list[Run]) -> list[Simulation]:
+        found, batches = [run.start for run in together], _batches(together)
+        for run in together:
+            run.traced()
+        for batch in batches:
+            found = [[*_growing(one, batch, row, False)][-1] for row, one in enumerate(found)]
+        return found
+
+    together: list[Run] = []
+    for run in runs:
+        if together and program(run) != program(together[0]):
+            yield from results(together)
+            together = []
+        together.append(run)
+        each = max(run.trials, run.kernel.loop.size)
+        if len(together) >= min(run.room // each, _MOST_TOGETHER):
+            yield from results(together)
+            together = []
+    yield from results(together) if together else ()

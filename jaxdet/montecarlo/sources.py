@@ -1,237 +1,432 @@
 """Where a chunk's reports come from, and how likely they are.
 
-The samplers of `simulate` draw both hypotheses at once, from tables built on the host. A source is
-traced, and draws one hypothesis for each trial. A *weighted* one gives its likelihood ratio too.
+A source draws one round of many trials: as word counts, sensor by sensor, or as honest words that
+it hands to the attack and the link. If its laws are not the true ones, it also gives each trial's
+log likelihood ratio. Importance sampling weights by that ratio, and the gradient differentiates it.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
+from jaxdet.capabilities import has_count_rule, spares_references
 from jaxdet.detectors.protocols import Decision, decide_counts, decide_reports
 from jaxdet.model import draws
+from jaxdet.model.counts import Counts, count_words, full_counts, tally
+from jaxdet.model.delivery import Delivery, choose_liars, deliver
+from jaxdet.model.memory import attack_state
+from jaxdet.model.network import Network
 from jaxdet.model.pmfs import deviation_split
-from jaxdet.model.reports import sample_round
+from jaxdet.model.reports import honest_pmfs
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sensors import sensors_of
-from jaxdet.model.sizes import Sizes
-from jaxdet.montecarlo.count_sampler import DrawnCounts
-from jaxdet.montecarlo.laws import Law, coins
-from jaxdet.montecarlo.planning import draws_counts, has_likelihood, trials_in_cache
-from jaxdet.montecarlo.samplers import attack_states, decide_complete, place_liars
-from jaxdet.montecarlo.tables import traced_multinomial
+from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.montecarlo.experiment import Experiment
+from jaxdet.montecarlo.multinomial import Multinomial, Wanted
 from jaxdet.numerics import sums
 from jaxdet.numerics.fusion import stored
+from jaxdet.pytree import STATIC, Pytree, filter_jit
 from jaxdet.shapes import State
+
+TALLIES = "tallies"
+"""Names what is cheaper to keep for a gradient's way back than to draw again."""
 
 _MOST_PAIRED = 2**12
 
 
+class Law(NamedTuple):
+    """A pmf to draw from, along axis 0, and the log of the true one over it: None if it is true."""
+
+    pmf: Array
+    log_ratio: Array | None = None
+
+    @classmethod
+    def of(cls, pmf: Array, n_draws: int | None) -> "Law":
+        """With `n_draws` in a trial, a law for the gradient; with None, the true one.
+
+        A quarter of a word in each trial is moved to the rare ones, so that each is seen. The
+        ratio's gradient is then the score, and stays right where a probability is 0.
+        """
+        if n_draws is None:
+            return cls(pmf)
+        pmf = pmf + 1e-18
+        raised = lax.stop_gradient(jnp.maximum(pmf, 0.25 / (len(pmf) * n_draws)))
+        added = lax.stop_gradient(raised - pmf).sum(0, keepdims=True)
+        return cls(raised / (1 + added), jnp.log(pmf / raised) + jnp.log1p(added))
+
+
+def coins(
+    key: Array, chance: Array, shape: tuple[int, ...], n_draws: int | None
+) -> tuple[Any, Any]:
+    """Booleans, and their log likelihood ratios under `Law.of`."""
+    pmf, log_ratio = Law.of(jnp.stack([1 - chance, chance]), n_draws)
+    heads = draws.bernoulli(key, pmf[1], shape)
+    if log_ratio is None:
+        return heads, jnp.zeros(shape)
+    return heads, jnp.where(heads, log_ratio[1], log_ratio[0])
+
+
 class Drawn(NamedTuple):
-    """A round of each trial, its log likelihood ratio, and the Byzantines after it."""
+    """Each trial's round, its log likelihood ratio, and the Byzantines after it."""
 
     reports: Any
     log_weight: Array
     liars: State
 
 
-class Source:
-    """Draws reports in a form that only its own `decide` reads.
+class Source(Pytree):
+    """Draws rounds for a chunk of `size` trials, in a form that only its own `decide` reads."""
 
-    Attributes:
-        rounds: The rounds in a trial if it is weighted, else None.
-        averaged: Who is Byzantine is averaged into the pmfs, and not drawn.
-    """
-
-    def __init__(self, scenario: Scenario, trials: int, rounds: int | None, averaged: bool) -> None:
-        self.scenario, self.trials, self.rounds, self.averaged = scenario, trials, rounds, averaged
-
-    def place(self, key: Array) -> tuple[State, Array]:
+    def place(self, key: Array, size: int) -> tuple[State, Array]:
         """Who is Byzantine in each trial, and its log likelihood ratio."""
-        s = self.scenario
-        if self.averaged:
-            return None, jnp.zeros(self.trials)
-        if s.placement == "random" and self.rounds is not None:
-            n = s.network.n_sensors
-            liars, log_ratio = coins(key, self.fraction, (self.trials, n), n)
-            return liars, log_ratio.sum(1)
-        return place_liars(key, s, self.trials), jnp.zeros(self.trials)
-
-    def draw(self, key: Array, liars: State, present: Array) -> Drawn:
-        """A round, under one hypothesis, or one for each trial."""
         raise NotImplementedError
 
-    def decide(self, detector: Any, state: State, reports: Any) -> tuple[State, Decision]:
+    def draw(self, key: Array, size: int, liars: State, present: Array) -> Drawn:
+        """A round, under one hypothesis or one for each trial. Both use the same random words."""
+        raise NotImplementedError
+
+    def decide(
+        self, detector: Any, network: Network, state: State, reports: Any
+    ) -> tuple[State, Decision]:
         """Run the detector on one trial's round."""
-        return decide_reports(detector, self.scenario.network, state, reports)
-
-    @property
-    def fraction(self) -> Array:
-        """The share of Byzantines."""
-        attack: Any = self.scenario.attack
-        return jnp.asarray(attack.fraction, float)
-
-    def laws(self, reference: bool, split: bool = False) -> list[Law]:
-        """Of everyone, or of the honest and of the Byzantine: `(words, hypotheses, groups)`."""
-        s, n = self.scenario, self.scenario.network
-        sensors, honest = sensors_of(n, reference), (0.0, s.sparsity)
-        pairs = [(sensors.honest(p), h) for p, h in zip(honest, (False, True), strict=True)]
-        if self.averaged or not sensors.attacked_by(s.attack):
-            kinds = [[sensors.reported(a, s.attack, h) for a, h in pairs]]
-        else:
-            lying = [sensors.lying(a, s.attack, h) for a, h in pairs]
-            kinds = [[sensors.truthful(a) for a, _ in pairs], lying]
-        n_draws = self.rounds and self.rounds * (n.n_reference if reference else n.n_ordinary)
-        pmfs = (jnp.stack(kind, 1) for kind in kinds)
-        return [Law.of(deviation_split(pmf) if split else pmf, n_draws) for pmf in pmfs]
-
-    @property
-    def kinds(self) -> dict[bool, int]:
-        """The numbers of references, if there are any, and of ordinary sensors."""
-        network = self.scenario.network
-        sizes = {True: network.n_reference, False: network.n_ordinary}
-        return {reference: size for reference, size in sizes.items() if size}
+        return decide_reports(detector, network, state, reports)
 
 
+def _weigh(counts: Array, log_ratio: Array, present: Array) -> Array:
+    """The log ratio of `(trials, words, groups)` counts, from `(words, hypotheses, groups)`."""
+    both = jnp.einsum("twg,whg->ht", counts, log_ratio, precision="highest")
+    return jnp.where(present, both[1], both[0])
+
+
+class DrawnCounts(NamedTuple):
+    """The ordinary sensors' counts, with the words last, and the deviant references."""
+
+    words: Array
+    deviant: Array
+
+    def counts(self, sizes: Sizes) -> Counts:
+        """One trial's, as a count rule takes them."""
+        return full_counts(self.words[:, None], self.deviant, sizes)
+
+
+class _Counted(NamedTuple):
+    """The `Multinomial` of a number of like sensors, and its `Law.log_ratio`."""
+
+    table: Any
+    log_ratio: Array | None
+
+
+class _Group(NamedTuple):
+    """Equal sensors.
+
+    Attributes:
+        parts: One for all the sensors, or one each for the honest and the Byzantine.
+        liars: The number of Byzantines, or what it is drawn from. None with one part.
+    """
+
+    size: np.int32
+    parts: list[_Counted]
+    liars: Any
+
+
+@dataclass(frozen=True, eq=False)
 class CountSource(Source):
-    """The word counts of equal sensors, with tables that `n_draws` rounds in all will use."""
+    """Word counts of equal sensors. Their numbers are data, and hardly change the cost.
 
-    def __init__(self, n_draws: int, *settings: Any) -> None:
-        super().__init__(*settings)
-        self.parts = {}
-        for reference, size in self.kinds.items():
-            laws = [Law(*(x[..., 0].T for x in law)) for law in self.laws(reference, reference)]
-            self.parts[reference] = [
-                (law, traced_multinomial(law.pmf, size, n_draws)) for law in laws
-            ]
+    Attributes:
+        groups: The ordinary sensors, then the references if there are any.
+    """
 
-    def place(self, key: Array) -> tuple[State, Array]:
-        sizes, log_weight = [], jnp.zeros(self.trials)
-        for own_key, (reference, n) in zip(jax.random.split(key), self.kinds.items(), strict=False):
-            everyone = jnp.full(self.trials, n, jnp.int32)
-            if len(self.parts[reference]) == 1:
-                sizes.append([everyone])
-            elif self.scenario.placement == "exact":
-                honest = everyone - draws.exact_count(self.fraction, n)
-                sizes.append([honest, everyone - honest])
+    groups: list[_Group]
+    sizes: Sizes
+
+    def place(self, key: Array, size: int) -> tuple[State, Array]:
+        placed, log_weight = [], jnp.zeros(size)
+        for own_key, (n, _, liars) in zip(jax.random.split(key), self.groups, strict=False):
+            everyone = jnp.full(size, n, jnp.int32)
+            if isinstance(liars, _Counted):
+                counts = liars.table.draw(own_key, everyone)
+                placed.append(list(counts))
+                if liars.log_ratio is not None:
+                    log_weight += sums.sum_words(counts * liars.log_ratio[:, None])
+            elif liars is None:
+                placed.append([everyone])
             else:
-                law = Law.of(jnp.stack([1 - self.fraction, self.fraction]), self.rounds and n)
-                table = traced_multinomial(law.pmf[None], n, self.trials)
-                counts = table.draw(own_key, everyone)
-                sizes.append(list(counts))
-                log_weight += sums.sum_words(counts * law.log_ratio[:, None])
-        return sizes, log_weight
+                placed.append([everyone - liars, jnp.full(size, liars, jnp.int32)])
+        return placed, log_weight
 
-    def draw(self, key: Array, liars: State, present: Array) -> Drawn:
-        keys, log_weight, totals = iter(jax.random.split(key, 4)), jnp.zeros(self.trials), {}
-        for (reference, parts), sizes in zip(self.parts.items(), liars, strict=True):
-            totals[reference] = jnp.zeros((), jnp.int32)
-            for (law, table), n in zip(parts, sizes, strict=True):
-                counts = table.draw(next(keys), n, present.astype(jnp.int32))
-                absent, there = law.log_ratio[..., None]
-                log_weight += sums.sum_words(
-                    counts * jnp.where(present.reshape(1, -1), there, absent)
-                )
-                totals[reference] += counts
-        deviant = totals[True][0] if True in totals else jnp.zeros(self.trials, jnp.int32)
-        return Drawn(DrawnCounts(totals[False].T, deviant), log_weight, liars)
+    def draw(self, key: Array, size: int, liars: State, present: Array) -> Drawn:
+        keys, log_weight, totals = iter(jax.random.split(key, 4)), jnp.zeros(size), []
+        for group, numbers in zip(self.groups, liars, strict=True):
+            drawn = []
+            for (table, log_ratio), n in zip(group.parts, numbers, strict=True):
+                drawn.append(table.draw(next(keys), n, present.astype(jnp.int32)))
+                if log_ratio is not None:
+                    counts = checkpoint_name(drawn[-1].astype(float), TALLIES)
+                    log_weight += _weigh(counts.T[..., None], log_ratio, present)
+            totals.append(reduce(jnp.add, drawn))
+        deviant = totals[1][0] if totals[1:] else jnp.zeros(size, jnp.int32)
+        return Drawn(DrawnCounts(totals[0].T, deviant), log_weight, liars)
 
-    def decide(self, detector: Any, state: State, reports: Any) -> tuple[State, Decision]:
-        network = self.scenario.network
-        return decide_counts(detector, network, state, reports.counts(Sizes.of(network)))
+    def decide(
+        self, detector: Any, network: Network, state: State, reports: Any
+    ) -> tuple[State, Decision]:
+        return decide_counts(detector, network, state, reports.counts(self.sizes))
 
 
+@dataclass(frozen=True, eq=False)
 class SensorSource(Source):
-    """Every sensor's report, under an attack without memory."""
+    """Every sensor's report: one uniform each, compared with the cut points of its pmf.
 
-    def __init__(self, *settings: Any) -> None:
-        super().__init__(*settings)
-        laws = {reference: self.laws(reference) for reference in self.kinds}
+    Attributes:
+        laws: For the ordinary sensors, then any references: the law of all, or those of the honest
+            and of the Byzantine.
+        averaged: Who is Byzantine is averaged into the laws, and not drawn.
+    """
 
-        def side_by_side(kind: int, part: int) -> Array:
-            arrays = ((laws[reference][kind][part], n) for reference, n in self.kinds.items())
-            return jnp.concatenate([jnp.broadcast_to(x, (*x.shape[:2], n)) for x, n in arrays], 2)
+    scenario: Scenario
+    laws: list[list[Law]]
+    averaged: bool = field(metadata=STATIC)
 
-        self.cuts = [draws.cut_points(side_by_side(kind, 0)) for kind in (0, -1)]
-        self.log_ratios = [side_by_side(kind, 1) for kind in (0, -1)]
+    def place(self, key: Array, size: int) -> tuple[State, Array]:
+        if self.averaged:
+            return None, jnp.zeros(size)
+        return _place_liars(key, self.scenario, size, self.laws[0][0].log_ratio is not None)
 
-    def draw(self, key: Array, liars: State, present: Array) -> Drawn:
-        def chosen(tables: list[Array]) -> Array:
-            honest, lying = (
-                jnp.where(present.reshape(1, -1, 1), table[:, 1:], table[:, :1]) for table in tables
-            )
-            return honest if liars is None else jnp.where(liars[None], lying, honest)
+    def draw(self, key: Array, size: int, liars: State, present: Array) -> Drawn:
+        network = self.scenario.network
+        places = slice(network.n_reference, network.n_sensors), slice(0, network.n_reference)
+        groups = list(zip(self.laws, places, strict=False))[::-1]
 
-        n = self.scenario.network.n_sensors
-        pairs = draws.paired_uniforms(key, (-(-self.trials // 2), n))
-        words = stored(draws.words_at(pairs.reshape(-1, n)[: self.trials], chosen(self.cuts)))
-        seen = words[None] == jnp.arange(self.scenario.network.n_words)[:, None, None]
-        log_weight = sums.sum_words(jnp.where(seen, chosen(self.log_ratios), 0)).sum(1)
+        def cuts(part: int) -> Array:
+            each = [(draws.cut_points(laws[part].pmf), own) for laws, own in groups]
+            spread = [jnp.broadcast_to(x, (*x.shape[:2], own.stop - own.start)) for x, own in each]
+            both = jnp.concatenate(spread, axis=2)
+            return jnp.where(present.reshape(1, -1, 1), both[:, 1:], both[:, :1])
+
+        own_cuts = cuts(0) if liars is None else jnp.where(liars[None], cuts(-1), cuts(0))
+        words = draws.words_at(_uniforms(key, size, network.n_sensors), own_cuts)
+        log_weight = jnp.zeros(size)
+        for laws, own in groups:
+            if laws[0].log_ratio is not None:
+                labels = words[:, own] + (network.n_words * liars[:, own] if laws[1:] else 0)
+                log_ratio = jnp.concatenate([law.log_ratio for law in laws])  # type: ignore[misc]
+                log_weight += _weigh_labels(labels, log_ratio, present)
         return Drawn(words, log_weight, liars)
 
-    def decide(self, detector: Any, state: State, reports: Any) -> tuple[State, Decision]:
-        return decide_complete(detector, self.scenario.network, state, reports)
+    def decide(
+        self, detector: Any, network: Network, state: State, reports: Any
+    ) -> tuple[State, Decision]:
+        if not has_count_rule(detector, network):
+            return decide_reports(detector, network, state, reports)
+        # No report is missing, so a count rule's sizes are constants.
+        words, _, deviant, _ = count_words(network, reports)
+        counts = full_counts(words, deviant, Sizes.of(network))
+        return decide_counts(detector, network, state, counts)
 
 
-class AnySource(Source):
-    """`sample_reports`'s own rounds, for what has no pmf. It cannot be weighted."""
+def _uniforms(key: Array, size: int, n_sensors: int) -> Array:
+    return draws.paired_uniforms(key, (-(-size // 2), n_sensors)).reshape(-1, n_sensors)[:size]
 
-    def place(self, key: Array) -> tuple[State, Array]:
-        liars, log_weight = super().place(key)
-        return (liars, attack_states(self.scenario, self.trials)), log_weight
 
-    def draw(self, key: Array, liars: State, present: Array) -> Drawn:
-        own, states = liars
-        trial = jax.vmap(lambda key, *turn: sample_round(key, self.scenario, *turn))
-        states, reports = trial(
-            jax.random.split(key, self.trials), states, own, jnp.broadcast_to(present, self.trials)
+def _weigh_labels(labels: Array, log_ratio: Array, present: Array) -> Array:
+    """`_weigh` for `(trials, sensors)` outcomes. Negative ones count for nothing."""
+    n, _, groups = log_ratio.shape
+    if groups == 1:
+        counts = checkpoint_name(jax.vmap(partial(tally, n=n))(labels), TALLIES)[..., None]
+    else:
+        counts = (labels[:, None] == jnp.arange(n)[None, :, None]).astype(float)
+    return _weigh(counts, log_ratio, present)
+
+
+def _weigh_pairs(sent: Array, received: Array, log_ratio: Array) -> Array:
+    """The log ratio of what the link did to `(trials, sensors)` words, from `(received, sent)`."""
+    before, after = (jax.nn.one_hot(words, len(log_ratio)) for words in (sent, received))
+    return (jnp.matmul(after, log_ratio, precision="highest") * before).sum((1, 2))
+
+
+def _place_liars(key: Array, scenario: Scenario, size: int, weighted: bool) -> tuple[Array, Array]:
+    """`(size, N)` booleans, and each trial's log likelihood ratio."""
+    network, attack = scenario.network, scenario.attack
+    if attack is None or scenario.placement == "exact":
+        choose = partial(choose_liars, network=network, attack=attack, placement="exact")
+        return jax.vmap(choose)(jax.random.split(key, size)), jnp.zeros(size)
+    spared = network.n_reference if spares_references(attack) else 0
+    n, fraction = network.n_sensors - spared, jnp.asarray(attack.fraction, float)
+    liars, log_ratios = coins(key, fraction, (size, n), n if weighted else None)
+    return jnp.pad(liars, ((0, 0), (spared, 0))), log_ratios.sum(1)
+
+
+@dataclass(frozen=True, eq=False)
+class DeliverySource(Source):
+    """Honest words, handed to the attack and then to the link: for reports that have no pmf.
+
+    Its likelihood ratio leaves out the attack's own choices and the signal's support.
+
+    Attributes:
+        honest: Draws the honest words; None if their law changes with a finite signal's support.
+        n_draws: The words in a trial, for a gradient's laws, or None.
+    """
+
+    scenario: Scenario
+    honest: SensorSource | None
+    n_draws: int | None = field(metadata=STATIC)
+
+    def place(self, key: Array, size: int) -> tuple[State, Array]:
+        s = self.scenario
+        liars, log_weight = _place_liars(key, s, size, self.n_draws is not None)
+        states = jax.vmap(lambda: attack_state(s.attack, s.network), axis_size=size)()
+        return (liars, states), log_weight
+
+    def draw(self, key: Array, size: int, liars: State, present: Array) -> Drawn:
+        (own, states), network = liars, self.scenario.network
+        word_key, attack_key = jax.random.split(key)
+        words, log_weight = self._honest_words(word_key, size, present)
+        link = None if network.link is None else Law.of(network.link.T, self.n_draws)
+
+        def trial(key: Array, state: State, words: Array, own: Array, present: Array) -> Delivery:
+            return deliver(
+                key, network, self.scenario.attack, state, words, own, present, link and link.pmf.T
+            )
+
+        keys, each = jax.random.split(attack_key, size), jnp.broadcast_to(present, size)
+        states, reports, sent, received = jax.vmap(trial)(keys, states, words, own, each)
+        if link is not None and link.log_ratio is not None:
+            log_weight += _weigh_pairs(sent, received, link.log_ratio)
+        return Drawn(reports, log_weight, (own, states))
+
+    def _honest_words(self, key: Array, size: int, present: Array) -> tuple[Array, Array]:
+        if self.honest is not None:
+            words, log_weight, _ = self.honest.draw(key, size, None, present)
+            return stored(words), log_weight
+        signal_key, word_key = jax.random.split(key)
+        both = jax.vmap(honest_pmfs, (0, None), 2)(
+            jax.random.split(signal_key, size), self.scenario
         )
-        return Drawn(reports, jnp.zeros(self.trials), (own, states))
+        pmf, log_ratio = Law.of(
+            jnp.where(present.reshape(1, -1, 1), both[1], both[0]), self.n_draws
+        )
+        words = stored(draws.words_at(_uniforms(word_key, *pmf.shape[1:]), draws.cut_points(pmf)))
+        if log_ratio is None:
+            return words, jnp.zeros(size)
+        seen = words[None] == jnp.arange(len(pmf))[:, None, None]
+        return words, sums.sum_words(jnp.where(seen, log_ratio, 0)).sum(1)
 
 
-def _on_counts(detector: Any, scenario: Scenario, paired: bool) -> bool:
-    by_sensor = paired and scenario.network.n_sensors <= _MOST_PAIRED
-    return not by_sensor and draws_counts(detector, scenario)
+Tables = Callable[[Sequence[Wanted]], list[Multinomial]]
 
 
-def trials_at_once(detector: Any, scenario: Scenario, paired: bool = False) -> int:
-    """The most trials in a chunk of `chosen_source`."""
-    return trials_in_cache(scenario.network, _on_counts(detector, scenario, paired))
+def draws_counts(experiment: Experiment, paired: bool = False) -> bool:
+    """Whether `build_source` gives a `CountSource`."""
+    by_sensor = paired and experiment.scenario.network.n_sensors <= _MOST_PAIRED
+    return experiment.on_counts and not by_sensor
 
 
-def chosen_source(
-    detector: Any,
-    scenario: Scenario,
-    trials: int,
+def build_source(
+    experiment: Experiment,
+    tables: Tables,
     *,
-    n_draws: int,
-    rounds: int | None = None,
-    afresh: bool = False,
+    weighted: bool = False,
     paired: bool = False,
+    tilted: Law | None = None,
 ) -> Source:
-    """The quickest source that is exact.
+    """The quickest source that is exact for an experiment.
 
     Args:
-        detector: Who reads the reports.
-        scenario: The truth.
-        trials: The trials in a chunk.
-        n_draws: About how many rounds all chunks will draw.
-        rounds: As in `Source`.
-        afresh: No result depends on who was Byzantine in another round.
-        paired: Draw sensor by sensor, unless they are very many.
+        experiment: Who reads the reports, and the truth.
+        tables: Builds the tables that counts are drawn from: on the host, or traced.
+        weighted: Draw from `Law.of`, for a gradient.
+        paired: Draw sensor by sensor unless they are very many, so that a nearby scenario
+            changes few of the reports.
+        tilted: The law of the ordinary sensors' reports, in place of the true one.
     """
-    known = has_likelihood(scenario)
-    averaged = known and (scenario.attack is None or (afresh and scenario.placement == "random"))
-    settings = scenario, trials, rounds, averaged
-    if _on_counts(detector, scenario, paired):
-        return CountSource(n_draws, *settings)
-    return (SensorSource if known else AnySource)(*settings)
+    scenario, network = experiment.scenario, experiment.scenario.network
+    on_counts = draws_counts(experiment, paired)
+    # Where no result depends on who lied in another round, that is averaged into the pmfs.
+    afresh = experiment.one_round or (experiment.rounds > 0 and not experiment.remembers)
+    averaged = scenario.attack is None or (afresh and scenario.placement == "random")
+
+    def n_draws(n_sensors: int) -> int | None:
+        return experiment.n_rounds * n_sensors if weighted else None
+
+    def laws(stage: str) -> list[list[Law]]:
+        kinds = (False, True) if network.n_reference else (False,)
+        pmfs = for_any_size(lambda truth: _pmfs(truth, kinds, stage, on_counts), scenario)
+        sizes = zip(pmfs, (network.n_ordinary, network.n_reference), strict=False)
+        found = [[Law.of(pmf, n_draws(n)) for pmf in parts] for parts, n in sizes]
+        return found if tilted is None else [[tilted], *found[1:]]
+
+    if not experiment.has_pmfs:
+        honest = None if scenario.dimension else SensorSource(scenario, laws("honest"), True)
+        return DeliverySource(scenario, honest, n_draws(network.n_sensors))
+    reported = laws("averaged" if averaged else "apart")
+    if on_counts:
+        return _count_source(scenario, reported, tables, weighted)
+    return SensorSource(
+        replace(scenario, attack=None) if averaged else scenario, reported, averaged
+    )
 
 
-def quick_key(key: Array) -> Array:
-    """A Philox key, which is three times as fast on a CPU, unless JAX could not shard it."""
-    if jax.device_count() > 1 and jax.__version_info__ < (0, 12):
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+@filter_jit
+def _pmfs(
+    scenario: Scenario, kinds: tuple[bool, ...], stage: str, split: bool
+) -> list[list[Array]]:
+    """`(words, hypotheses, groups)`. With `split`, a reference has two words: other, and top."""
+
+    def of_kind(reference: bool) -> list[Array]:
+        sensors, attack = sensors_of(scenario.network, reference), scenario.attack
+
+        def under(present: bool, honest: Array) -> list[Array]:
+            if stage == "honest":
+                return [honest]
+            if stage == "averaged" or not sensors.attacked_by(attack):
+                return [sensors.reported(honest, attack, present)]
+            return [sensors.truthful(honest), sensors.lying(honest, attack, present)]
+
+        absent, there = jax.vmap(sensors.honest)(scenario.sparsity * jnp.arange(2))
+        pairs = zip(under(False, absent), under(True, there), strict=True)
+        pmfs = [jnp.stack(pair, 1) for pair in pairs]
+        return list(map(deviation_split, pmfs)) if split and reference else pmfs
+
+    return list(map(of_kind, kinds))
+
+
+def _count_source(
+    scenario: Scenario, laws: list[list[Law]], tables: Tables, weighted: bool
+) -> CountSource:
+    network, attack = scenario.network, scenario.attack
+    wanted: list[Wanted] = []
+
+    def counted(pmfs: Array, log_ratio: Array | None, n: int, reach: tuple[Any, Any]) -> _Counted:
+        wanted.append(Wanted(pmfs, n, reach))
+        return _Counted(len(wanted) - 1, log_ratio)
+
+    def group(parts: list[Law], n: int) -> _Group:
+        liars: Any = None
+        reaches: list[tuple[Any, Any]] = [(n, n)]
+        if parts[1:] and scenario.placement == "exact":
+            liars = draws.exact_count(attack.fraction, n)  # type: ignore[union-attr]
+            reaches = [(n - liars, n - liars), (liars, liars)]
+        elif parts[1:]:
+            fraction = jnp.asarray(attack.fraction, float)  # type: ignore[union-attr]
+            law = Law.of(jnp.stack([1 - fraction, fraction]), n if weighted else None)
+            liars, reaches = counted(law.pmf[:, None], law.log_ratio, n, (n, n)), [(0, n)] * 2
+        own = zip(parts, reaches, strict=True)
+        return _Group(np.int32(n), [counted(*law, n, reach) for law, reach in own], liars)
+
+    groups = list(map(group, laws, (network.n_ordinary, network.n_reference)))
+    # All tables are built at once, since each array operation is slow to compile.
+    built = tables(wanted)
+
+    def filled(part: Any) -> Any:
+        return part._replace(table=built[part.table]) if isinstance(part, _Counted) else part
+
+    groups = jax.tree.map(filled, groups, is_leaf=lambda part: isinstance(part, _Counted))
+    return CountSource(groups, Sizes.of(network))

@@ -15,7 +15,7 @@ from jaxdet.model.network import Network
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
 from jaxdet.montecarlo.columns import RATES, Columns, rate_columns
 from jaxdet.montecarlo.progress import progress_bar, wants_bar
-from jaxdet.montecarlo.simulate import simulate
+from jaxdet.montecarlo.simulate import finished, prepare, simulate
 from jaxdet.settings import replaced, settings_of
 
 
@@ -83,12 +83,18 @@ def sweep(
     warmup = checks.integer("warmup", warmup, 0, MAX_ROUNDS)
     warmup += 0 if rounds is None else checks.integer("rounds", rounds, 1, MAX_ROUNDS) - 1
     shown = wants_bar(progress)
-    settings: dict[str, Any] = {"trials": trials, "warmup": warmup, "method": method}
-    settings |= {"width": width, "present": present}
+    settings: dict[str, Any] = {"trials": trials, "warmup": warmup}
+    settings |= {"method": method, "present": present}
     cases, rows = sweep_cases(detectors, scenario, over, grid), []
+    calls = ((jax.random.fold_in(key, row), *case[2:]) for row, case in enumerate(cases))
+    if width is None:
+        # The rows of a detector share one program, which is compiled for the work of all.
+        runs, points = (prepare(*call, **settings) for call in calls), len(sweep_points(over, grid))
+        results = finished(run._replace(seconds=points * run.seconds) for run in runs)
+    else:
+        results = (simulate(*call, **settings, width=width) for call in calls)
     with progress_bar(shown, "sweep", len(cases), "row") as bar:
-        for index, (name, point, detector, truth) in enumerate(cases):
-            result = simulate(jax.random.fold_in(key, index), detector, truth, **settings)
+        for index, ((name, point, _, _), result) in enumerate(zip(cases, results, strict=True)):
             rows.append(
                 {"detector": name, **point, **rate_columns(result), "trials": result.trials}
             )

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.montecarlo.tables import traced_multinomial
+from jaxdet.montecarlo.multinomial import Wanted, traced_tables
 from tests.montecarlo.test_accelerators import faults
 from tests.montecarlo.test_multinomial import decoded
 from tests.support import SIGMAS, assert_rate, assert_same_rate, scenario, small_network
@@ -37,8 +37,10 @@ def exact(detector, truth):
 @pytest.mark.parametrize(("n", "n_draws"), [(200, 10**9), (3000, 10)])
 def test_traced_tables_hold_the_binomials(n, n_draws):
     chances = np.array([0, 1e-4, 0.3, 0.5, 0.97, 1])
-    pmfs = jnp.stack([chances, 1 - chances], 1)
-    for digit in jax.jit(traced_multinomial, static_argnums=(1, 2))(pmfs, n, n_draws).digits:
+    bounds = n // 40, n  # built together, and the first may need fewer digits
+    build = jax.jit(lambda pmfs: traced_tables([Wanted(pmfs, m, (0, m)) for m in bounds], n_draws))
+    tables = build(jnp.stack([chances, 1 - chances]))
+    for n, digit in ((m, d) for m, table in zip(bounds, tables, strict=True) for d in table.digits):
         values = np.arange(min(digit.mask, n >> digit.shift) + 1)
         rows = np.asarray(digit.starts) + values
         masses = (
@@ -144,7 +146,8 @@ def test_gradients_at_round_30_match_differences_of_simulate(name, placement):
 def test_each_round_agrees_with_simulate(truth):
     settings = {"trials": 20_001, "rounds": 3, "warmup": 2}
     ours, theirs = (
-        f(KEY, jd.LMPTRS(0.1), truth, **settings) for f in (jd.estimate_rates, jd.simulate)
+        f(jax.random.key(seed), jd.LMPTRS(0.1), truth, **settings)
+        for seed, f in enumerate([jd.estimate_rates, jd.simulate])
     )
     assert_same_rate(ours[:2], 20_001, [theirs.pf, theirs.pd], 20_001)
 
@@ -208,7 +211,7 @@ def test_32_scenarios_compile_once_and_lower_cleanly(caplog):
     flip_probs, mapped = jnp.linspace(0, 1, 32), jax.jit(jax.vmap(pd))
     with jax.log_compiles():
         rates = mapped(flip_probs)
-    assert len(re.findall(r"Compiling jit\(pd\)|Compiling jit\(compiled\)", caplog.text)) == 1
+    assert len(re.findall(r"Compiling jit\(pd\)|Compiling jit\(_rates_of\)", caplog.text)) == 1
     expected = [exact(jd.LMPTRS(0.05), scenario(1, flip_prob))[1] for flip_prob in flip_probs]
     assert_rate(np.round(rates * 2000), 2000, expected)
     assert not faults(jax.vmap(jax.grad(pd)), flip_probs)

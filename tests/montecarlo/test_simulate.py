@@ -95,6 +95,25 @@ def test_real_valued_changes_do_not_recompile(placement, caplog):
         assert "Compiling" in caplog.text
 
 
+def test_new_numbers_of_trials_and_of_warm_up_rounds_compile_nothing(caplog):
+    case = KEY, jd.LMPTRS(0.05), scenario()
+    for function in (jd.simulate, jd.estimate_rates):
+        function(*case, trials=9000, warmup=3)
+        with jax.log_compiles():
+            function(*case, trials=12_345, warmup=7)
+    jd.simulate(*case, trials=9000, warmup=2, present=[0, 1, 1])
+    with jax.log_compiles():
+        jd.simulate(*case, trials=9000, warmup=4, present=True)
+    assert "Compiling" not in caplog.text
+
+
+def test_estimate_rates_counts_the_same_trials_under_jit():
+    def rates(key):
+        return jd.estimate_rates(key, jd.LMPTRS(0.05), scenario(), trials=9000, warmup=3)
+
+    np.testing.assert_allclose(jax.jit(rates)(KEY), rates(KEY), rtol=1e-6)
+
+
 class Counting:
     """A user's detector: a plain, mutable object."""
 

@@ -11,14 +11,16 @@ import pytest
 from jax import lax
 
 import jaxdet as jd
-from jaxdet.montecarlo import decision_table
-from jaxdet.montecarlo.decision_table import TabulatedTrials
-from jaxdet.montecarlo.kernel import Trials
-from jaxdet.montecarlo.planning import plan_trials
-from jaxdet.montecarlo.weight_table import WeightedTrials
+from jaxdet.montecarlo import lookups
+from jaxdet.montecarlo.loop import Alarms
+from jaxdet.montecarlo.simulate import prepare
 from tests.support import assert_rate, scenario
 
 KEY = jax.random.key(0)
+
+
+def summary(detector, truth, trials=1, rounds=None):
+    return type(prepare(KEY, detector, truth, trials, rounds).kernel.summary)
 
 
 class Scrambled(NamedTuple):
@@ -38,9 +40,9 @@ def test_a_table_of_decisions_changes_no_count(deviations, monkeypatch):
     """With the narrow box most rounds are left to the rule."""
     truth, trials = scenario(flip_prob=0.02), 500_001
     plain = jd.simulate(KEY, Scrambled(), truth, trials=trials)
-    monkeypatch.setattr(decision_table, "LEAST_TRIALS", 1)
-    monkeypatch.setattr(decision_table, "_DEVIATIONS", deviations)
-    assert isinstance(plan_trials(Scrambled(), truth, 1, 0, 64, None, trials), TabulatedTrials)
+    monkeypatch.setattr(lookups, "LEAST_TRIALS", 1)
+    monkeypatch.setattr(lookups, "_DEVIATIONS", deviations)
+    assert summary(Scrambled(), truth, trials) is lookups.VerdictTable
     tabulated = jd.simulate(KEY, Scrambled(), truth, trials=trials)
     assert (tabulated.false_alarms, tabulated.detections) == (plain.false_alarms, plain.detections)
 
@@ -56,7 +58,7 @@ def test_a_table_of_decisions_changes_no_count(deviations, monkeypatch):
 )
 def test_no_table_of_decisions_where_none_pays(detector, n_sensors, rounds, trials):
     truth = replace(scenario(), network=replace(scenario().network, n_sensors=n_sensors))
-    assert isinstance(plan_trials(detector, truth, rounds, 0, 64, None, trials), Trials)
+    assert summary(detector, truth, trials, rounds) is Alarms
 
 
 class Tilted(NamedTuple):
@@ -82,7 +84,7 @@ def unequal_truth():
 def test_a_table_of_weights_gives_the_rates_of_all_reports_enumerated(detector):
     truth, trials = unequal_truth(), 200_000
     network = truth.network
-    assert isinstance(plan_trials(detector, truth, 1, 0, 64), WeightedTrials)
+    assert summary(detector, truth) is lookups.WeightTable
     reports = np.array([*itertools.product(range(3), repeat=5)])
     alarms = np.asarray(jax.vmap(lambda r: jd.detect(detector, network, r).detected)(reports))
     reference = [0.15, 0.15, 0.7]  # the top word, flipped at the rate 0.3
@@ -92,11 +94,16 @@ def test_a_table_of_weights_gives_the_rates_of_all_reports_enumerated(detector):
         assert_rate(count, trials, pmfs[np.arange(5), reports].prod(1) @ alarms)
 
 
+def test_a_table_of_weights_serves_exact_placement_and_changes_no_count(monkeypatch):
+    case = KEY, Tilted(), replace(unequal_truth(), placement="exact")
+    assert summary(*case[1:]) is lookups.WeightTable
+    tabulated = jd.simulate(*case, trials=20_000)
+    monkeypatch.setattr(lookups, "_MAX_WEIGHTS", 0)
+    plain = jd.simulate(*case, trials=20_000)
+    assert (tabulated.false_alarms, tabulated.detections) == (plain.false_alarms, plain.detections)
+
+
 def test_no_table_of_weights_for_tests_or_reports_that_it_cannot_hold():
     truth = unequal_truth()
-    for detector, other in [
-        (jd.EfficientScore(0.2), truth),
-        (jd.LMPT(0.2), replace(truth, placement="exact")),
-        (jd.LMPT(0.2), replace(truth, dimension=10)),
-    ]:
-        assert isinstance(plan_trials(detector, other, 1, 0, 64), Trials)
+    assert summary(jd.EfficientScore(0.2), truth) is Alarms
+    assert summary(jd.LMPT(0.2), replace(truth, dimension=10)) is Alarms

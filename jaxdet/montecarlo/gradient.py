@@ -5,6 +5,7 @@ numbers, and what neither can do is refused.
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,14 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdet import capabilities
+from jaxdet import capabilities, compiling
 from jaxdet.detectors.protocols import decide_reports
-from jaxdet.model.scenario import Scenario
+from jaxdet.model.memory import attack_state, respond
+from jaxdet.montecarlo.chunks import seconds_of
+from jaxdet.montecarlo.counting import Estimate, Plan, counted
+from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.jumps import jumping
-from jaxdet.montecarlo.planning import has_likelihood
-from jaxdet.montecarlo.trials import Estimate, Span, counted_estimate, surrogate
+from jaxdet.montecarlo.surrogate import surrogate
 from jaxdet.numerics import normal
-from jaxdet.pytree import unwrap_constants, wrap_constants
+from jaxdet.pytree import filter_jit, hidden_tracers, unwrap_constants, wrap_constants
 
 MAX_DIFFERENCES = 64
 _STEP = 0.05  # of a setting's size
@@ -35,28 +38,26 @@ class _Difference(NamedTuple):
     ends: Estimate
 
 
-class _Experiment:
-    """A detector and a scenario, as a function of their arrays."""
+class _Settings:
+    """An experiment, as a function of its arrays."""
 
-    def __init__(self, detector: Any, scenario: Scenario, span: Span) -> None:
-        tree = wrap_constants({"detector": detector, "scenario": scenario})
-        named, self.structure = jax.tree.flatten_with_path(tree)
-        self.names = [path[0].key + jax.tree_util.keystr(path[1:]) for path, _ in named]
-        self.span = span
+    def __init__(self, experiment: Experiment, plan: Plan) -> None:
+        named, self.structure = jax.tree.flatten_with_path(wrap_constants(experiment))
+        self.names = [jax.tree_util.keystr(path).removeprefix(".") for path, _ in named]
+        self.plan = plan
 
-    def built(self, leaves: Sequence[Array]) -> tuple[Any, Scenario]:
-        tree = unwrap_constants(jax.tree.unflatten(self.structure, leaves))
-        return tree["detector"], tree["scenario"]
+    def experiment(self, leaves: Sequence[Array]) -> Experiment:
+        return unwrap_constants(jax.tree.unflatten(self.structure, leaves))
+
+    def built(self, leaves: Sequence[Array]) -> tuple[Any, Any]:
+        experiment = self.experiment(leaves)
+        return experiment.detector, experiment.scenario
 
     def hidden(self, leaves: list[Array], moved: list[int]) -> list[int]:
         """Those of the `moved` leaves whose whole effect `surrogate` does not see."""
         detector, scenario = self.built(leaves)
-        if not has_likelihood(scenario):
-            return moved
-        hidden = set()
-        if scenario.placement == "exact" and scenario.attack is not None:
-            reads = capabilities.reads(lambda *x: self.built(x)[1].attack.fraction, *leaves)  # type: ignore[union-attr]
-            hidden |= set(np.flatnonzero(reads).tolist())
+        unweighted = capabilities.reads(lambda *x: _without_likelihood(self.experiment(x)), *leaves)
+        hidden = set(np.flatnonzero(unweighted).tolist())
         seen = [i for i in moved if self.names[i].startswith(("detector", "scenario.network"))]
         if seen and not capabilities.is_continuous(detector):
             state, layout = jax.tree.flatten(detector.init(scenario.network))
@@ -91,14 +92,16 @@ class _Experiment:
             )
         flat = jnp.concatenate([leaves[i].ravel() for i in hidden])
         down, up = jnp.hstack([self._steps(leaves, i) for i in hidden])
+        trials, _, _, room, margins, _ = self.plan
+        paired = Plan.of(self.experiment(leaves), trials, room, margins, paired=True)
 
         def run(point: Array) -> Estimate:
             parts = dict(zip(hidden, jnp.split(point, np.cumsum(sizes)[:-1]), strict=True))
             moved = [parts[i].reshape(x.shape) if i in parts else x for i, x in enumerate(leaves)]
-            return counted_estimate(key, *self.built(moved), self.span, paired=True)
+            return counted(key, self.experiment(moved), paired)
 
         def probit(rate: Array) -> Array:
-            least = min(20 / self.span.trials, 0.5)  # fewer alarms say little of a change
+            least = min(20 / trials, 0.5)  # fewer alarms say little of a change
             return normal.inverse_tail(jnp.clip(rate, least, 1 - least))
 
         def slope(entry: Array) -> Estimate:
@@ -117,7 +120,7 @@ class _Experiment:
 
             blank = jax.tree.map(lambda x: jnp.stack([x, x]), centre)
             scale, ends = lax.while_loop(too_wide, attempt, _Difference(jnp.array(3.0), blank))
-            return Estimate(*((a - b) / (scale * (up + down)[entry]) for a, b in ends))
+            return jax.tree.map(lambda x: (x[0] - x[1]) / (scale * (up + down)[entry]), ends)
 
         return lax.map(slope, jnp.arange(len(flat)))
 
@@ -141,36 +144,70 @@ class _Experiment:
         )
 
 
+def _without_likelihood(experiment: Experiment) -> list[Any]:
+    """All that goes into a trial and that no source gives the likelihood of."""
+    scenario, found = experiment.scenario, list[Any]()
+    network, attack = scenario.network, scenario.attack
+    if scenario.dimension is not None:
+        found.append(scenario.sparsity)
+    if attack is not None and scenario.placement == "exact":
+        found.append(attack.fraction)
+    if attack is not None and not experiment.has_pmfs:
+        words, state = jnp.zeros(network.n_sensors, jnp.int32), attack_state(attack, network)
+        turn = words, words > 0, jnp.array(False)
+        found.append(respond(jax.random.key(0), network, attack, state, *turn))
+    return found
+
+
+_counted = filter_jit(counted, lambda _, experiment, plan: seconds_of(experiment, int(plan.trials)))
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _estimate(experiment: _Experiment, key: Array, leaves: list[Array]) -> Estimate:
-    return counted_estimate(key, *experiment.built(leaves), experiment.span)
+def _estimate(settings: _Settings, key: Array, leaves: list[Array]) -> Estimate:
+    experiment, plan = settings.experiment(leaves), settings.plan
+    if compiling.is_outermost():
+        return _counted(key, experiment.as_data(), plan.as_data())
+    return _counted(key, experiment, plan)  # an accelerator then knows how long its loops are
 
 
 @partial(_estimate.defjvp, symbolic_zeros=True)
-def _estimate_jvp(experiment: _Experiment, primals: Any, tangents: Any) -> tuple[Estimate, Any]:
+def _estimate_jvp(settings: _Settings, primals: Any, tangents: Any) -> tuple[Estimate, Any]:
     key, leaves = primals[0], without_gradient("a derivative of a gradient", primals[1])
-    value, tangents = _estimate(experiment, key, leaves), tangents[1]
-    moved = [
-        index
-        for index, tangent in enumerate(tangents)
+    experiment = settings.experiment(leaves)
+    # Outside any jit, a plain call's compiled code serves here too.
+    eager = compiling.is_concrete(key, leaves, hidden_tracers(experiment))
+    with jax.core.eval_context() if eager else nullcontext():
+        value = _estimate(settings, key, leaves)
+    moved = {
+        index: tangent
+        for index, tangent in enumerate(tangents[1])
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    ]
-    hidden, change = experiment.hidden(leaves, moved), jax.tree.map(jnp.zeros_like, value)
+    }
+    return value, _change(key, experiment, settings.plan, value, moved)
+
+
+@filter_jit
+def _change(
+    key: Array, experiment: Experiment, plan: Plan, value: Estimate, tangents: dict[int, Array]
+) -> Estimate:
+    """How the estimate moves along the tangents of some of the experiment's leaves."""
+    settings, leaves, moved = _Settings(experiment, plan), _leaves(experiment), list(tangents)
+    hidden, change = settings.hidden(leaves, moved), jax.tree.map(jnp.zeros_like, value)
     if smooth := [index for index in moved if index not in hidden]:
 
-        def smoothed(*own: Array) -> Estimate:
+        def build(*own: Array) -> Experiment:
             given = dict(zip(smooth, own, strict=True))
-            built = experiment.built([given.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return surrogate(key, *built, experiment.span)
+            return settings.experiment([given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-        change = jax.jvp(smoothed, [leaves[i] for i in smooth], [tangents[i] for i in smooth])[1]
+        own = [leaves[i] for i in smooth]
+        smoothed = surrogate(key, build, own, settings.plan)
+        change = jax.jvp(smoothed, own, [tangents[i] for i in smooth])[1]
     if hidden:
         direction = jnp.concatenate([tangents[i].ravel() for i in hidden])[:, None, None]
-        rate, margin, _ = (
-            (slope * direction).sum(0) for slope in experiment.slopes(key, leaves, hidden, value)
-        )
-        change = change._replace(rate=change.rate + rate, margin=change.margin + margin)
-    return value, change
+        slopes = settings.slopes(key, leaves, hidden, value)
+        along = jax.tree.map(lambda x, slope: x + (slope * direction).sum(0), change, slopes)
+        change = along._replace(spread=change.spread)
+    return change
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -187,8 +224,10 @@ def _refuse(what: str, primals: Any, tangents: Any) -> Any:
     )
 
 
-def estimate(key: Array, detector: Any, scenario: Scenario, span: Span) -> Estimate:
-    """`counted_estimate`, with the derivatives of what it estimates."""
-    experiment = _Experiment(detector, scenario, span)
-    leaves = jax.tree.leaves(wrap_constants({"detector": detector, "scenario": scenario}))
-    return _estimate(experiment, key, [jnp.asarray(leaf) for leaf in leaves])
+def _leaves(experiment: Experiment) -> list[Array]:
+    return [jnp.asarray(leaf) for leaf in jax.tree.leaves(wrap_constants(experiment))]
+
+
+def differentiable(key: Array, experiment: Experiment, plan: Plan) -> Estimate:
+    """`counted`, with the derivatives of what it estimates."""
+    return _estimate(_Settings(experiment, plan), key, _leaves(experiment))
