@@ -12,16 +12,16 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-BRIEF, LONG = 1e-3, 1.0
+BRIEF, LONG = 1e-3, 0.1
 """The seconds of running from which a program gets the middle effort, and the fullest."""
 
 _ARRAYS = jax.Array, np.ndarray
 _LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
 _WIDTH = "xla_cpu_prefer_vector_width"  # XLA leaves 512-bit vectors unused unless it is asked
 _EFFORTS: tuple[dict[str, Any], ...] = (
-    # Compiles in a fifth of the time, and runs 3 to 10 times as long.
+    # Compiles in a fifth of the time, and runs up to 5 times as long.
     {_LEVEL: 0, _EMITTERS: False, "xla_cpu_parallel_codegen_split_count": 1},
-    # Compiles in half the time, and runs about as long.
+    # Compiles in about half the time, and runs up to a quarter longer.
     {_LEVEL: 1, _EMITTERS: False, _WIDTH: 512},
     {_WIDTH: 512},
 )
