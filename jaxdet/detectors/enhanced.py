@@ -17,10 +17,19 @@ from jaxdet.model.network import Network
 from jaxdet.model.sensors import Sensors, sensors_of
 from jaxdet.numerics import safe, sums
 from jaxdet.numerics.fusion import stored
-from jaxdet.shapes import Real, Scalar, State, Words
+from jaxdet.shapes import ByWord, Real, Scalar, State, Words
 
-# Labels that stand in for a sensor's report, beside -1 for a missing one.
-_SUSPECT, _NEVER_HEARD = -3, -2
+# Labels that stand in for a sensor's report. Those that are counted lie just below the words.
+_SILENT_NOW, _SUSPECT, _NEVER_HEARD = -3, -2, -1
+
+
+def _count_screened(network: Network, screened: Array) -> tuple[Scalar, Scalar, ByWord]:
+    """The numbers of suspects and of sensors never heard, and the counts of the others' words."""
+    if network.equal_sensors:  # one tally takes fewer passes than two
+        counts = tally(screened - _SUSPECT, 2 + network.n_words)
+        return counts[0], counts[1], counts[2:, None]
+    suspects, unheard = tally(screened - _SUSPECT, 2)
+    return suspects, unheard, count_ordinary(network, screened)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +63,16 @@ class _Enhanced(AtRate, OnReports):
         words = words + one_hot(network, reports)
         # Both sides are multiplied by the number of reports, so a silent sensor is no suspect.
         far = sums.sum_words(jnp.abs(heard[None] * benchmark - words)) > heard * self.tolerance
-        return stored(jnp.where(far, _SUSPECT, jnp.where(heard > 0, reports, _NEVER_HEARD)))
+        silent = jnp.where(heard > 0, _SILENT_NOW, _NEVER_HEARD)
+        return stored(jnp.where(far, _SUSPECT, jnp.where(reports >= 0, reports, silent)))
 
     def _step(self, network: Network, state: State, reports: Words) -> tuple[State, Decision]:
         history, sensors = state.add(network, reports), sensors_of(network)
         screened = self._screen(network, state.words, reports[network.n_reference :])
-        suspects, unheard = tally(screened - _SUSPECT, 2)
+        suspects, unheard, words = _count_screened(network, screened)
         # A sensor that never reports is in no estimate.
         share = safe.ratio(suspects, network.n_ordinary - unheard)
         remaining = jnp.maximum(self.fraction - share, 0)
-        words = count_ordinary(network, screened)
         counts = count_words(network, reports)._replace(words=words, sizes=sums.sum_words(words))
         x = estimate_flip_rate(sensors, history.references.pooled(counts))
         flip_prob = jnp.minimum(safe.ratio(x, self.fraction), 1)
