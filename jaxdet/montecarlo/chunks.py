@@ -20,7 +20,8 @@ from jaxdet.pytree import filter_jit
 
 T = TypeVar("T")
 
-MAX_SCRATCH = 1_500_000_000  # bytes of a chunk's arrays; tables and XLA's own needs come on top
+MAX_SCRATCH = 2 * 10**9  # bytes
+_SLACK = 2  # XLA orders and copies a program's arrays in its own way
 _CARD_SHARE = 0.25
 _CACHED_CELLS, _MOST_CACHED, _LEAST_CELLS = 2**18, 2**13, 2**15
 _MOST_TRIALS = 2**22  # in a chunk, so that a float32 counts them exactly
@@ -59,7 +60,8 @@ def chunk_size(
         most = 1 << most.bit_length() - 1
     if room.memory is not None and play is not None:
         program = jax.make_jaxpr(lambda: play(2 * _PROBE))().jaxpr
-        most = min(most, max(room.memory * 2 * _PROBE // max(_peak_bytes(program), 1), 1))
+        each = _SLACK * max(_peak_bytes(program) / (2 * _PROBE), 1)
+        most = min(most, max(int(room.memory / each), 1))
     return most
 
 

@@ -50,7 +50,7 @@ def estimate_rates(
         rounds: Run each trial for this many rounds, and give the rates of each.
         warmup: Run this many rounds first, without counting them.
         max_memory: About the most bytes of scratch memory. On an accelerator the default is
-            1.5 GB, or a quarter of its memory. `vmap` multiplies it by the size of the batch, so
+            2 GB, or a quarter of its memory if that is less. `vmap` multiplies it by the size of the batch, so
             divide by that. Another value may give other trials for a key.
 
     Raises:

@@ -189,12 +189,12 @@ def test_scratch_memory_keeps_to_its_limit_whatever_the_rule_holds(gpu, transfor
 
     limit = 50_000_000
     compiled = jax.jit(transform(pd)).lower(np.ones(2000, np.float32)).compile()
-    assert limit / 10 < compiled.memory_analysis().temp_size_in_bytes < 1.3 * limit
+    assert limit / 10 < compiled.memory_analysis().temp_size_in_bytes < limit
 
 
 def test_a_small_card_gets_smaller_chunks(gpu, monkeypatch):
     card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**30})
-    assert chunks.Room.here().memory == chunks.MAX_SCRATCH < 2e9
+    assert chunks.Room.here().memory == chunks.MAX_SCRATCH <= 2e9
     monkeypatch.setattr(jax, "local_devices", lambda: [card])
     assert chunks.Room.here() == (False, 2**28)
     assert chunks.Room.here(shared_by=4).memory == 2**26
