@@ -5,7 +5,7 @@ Shapes are checked always. Values are checked when they are concrete, so not und
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,29 @@ import numpy as np
 from jax import Array
 
 from jaxdet import frames
+
+
+class Range(NamedTuple):
+    """Where a setting is valid. Its owner declares that, and differences keep to it.
+
+    Attributes:
+        relative: Its size is its distance from the nearer end, as for a variance.
+        unit: Its size otherwise, if that is not its own mean magnitude.
+        tied: Equal numbers in a row stay equal.
+    """
+
+    low: Any
+    high: Any = np.inf
+    relative: bool = False
+    unit: Any = None
+    tied: bool = False
+
+
+# Field metadata. The "range" may also be a function of the owner.
+PROBABILITY = {"range": Range(0, 1)}
+OPEN_PROBABILITY = {"range": Range(0, 1, relative=True)}
+SCALE = {"range": Range(0, relative=True)}
+PMFS = {"range": Range(0)}  # draws are in proportion to a row, so its sum need not stay 1
 
 
 def is_traced(value: Any) -> bool:

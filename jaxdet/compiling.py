@@ -21,7 +21,7 @@ _WIDTH = "xla_cpu_prefer_vector_width"  # XLA leaves 512-bit vectors unused unle
 _EFFORTS: tuple[dict[str, Any], ...] = (
     # Compiles in a fifth of the time, and runs up to 5 times as long.
     {_LEVEL: 0, _EMITTERS: False, "xla_cpu_parallel_codegen_split_count": 1},
-    # Compiles in about half the time, and runs up to a quarter longer.
+    # Compiles in about half the time, and mostly runs up to a quarter longer.
     {_LEVEL: 1, _EMITTERS: False, _WIDTH: 512},
     {_WIDTH: 512},
 )

@@ -56,7 +56,7 @@ class BuiltIn(Pytree):
 class AtRate(BuiltIn):
     """A detector that is asked for a false-alarm rate."""
 
-    pfa: Real
+    pfa: Real = field(metadata=checks.OPEN_PROBABILITY)
 
     def __post_init__(self) -> None:
         self._set(pfa=checks.open_probability("pfa", self.pfa))
@@ -79,7 +79,7 @@ class Told(BuiltIn):
     """A detector that is told the sparsity and the attack."""
 
     _: KW_ONLY
-    sparsity: Real
+    sparsity: Real = field(metadata=checks.PROBABILITY)
     attack: Attack | None = None
 
     def __post_init__(self) -> None:

@@ -1,6 +1,6 @@
 """Quickest detection in a keyed network, with a guaranteed mean time between false alarms."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -69,9 +69,9 @@ class Cusum(OnReports):
         [False, True]
     """
 
-    run_length: Real
+    run_length: Real = field(metadata={"range": checks.Range(1, relative=True)})
     _: KW_ONLY
-    sparsity: Real = 0.05
+    sparsity: Real = field(default=0.05, metadata={"range": checks.Range(1e-9, 1)})
 
     continuous = False
 

@@ -1,6 +1,6 @@
 """The paper's enhanced detectors, which filter out suspects: EGLRTRS and ELMPTRS."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 
 import jax.numpy as jnp
@@ -35,9 +35,9 @@ def _count_screened(network: Network, screened: Array) -> tuple[Scalar, Scalar, 
 @dataclass(frozen=True, eq=False)
 class _Enhanced(AtRate, OnReports):
     _: KW_ONLY
-    fraction: Real
-    tolerance: Real = 0.5
-    sparsity: Real = 0.0
+    fraction: Real = field(metadata=checks.PROBABILITY)
+    tolerance: Real = field(default=0.5, metadata=checks.SCALE)
+    sparsity: Real = field(default=0.0, metadata=checks.PROBABILITY)
 
     needs_references, continuous = True, False
 

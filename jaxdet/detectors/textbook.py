@@ -1,6 +1,6 @@
 """Two textbook fusion rules that ask for no false-alarm rate: Bayes's, and k out of n."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import jax.numpy as jnp
 
@@ -41,7 +41,7 @@ class BayesLRT(Told, OnLinearTest):
     """
 
     _: KW_ONLY
-    prior: Real = 0.5
+    prior: Real = field(default=0.5, metadata=checks.OPEN_PROBABILITY)
 
     def __post_init__(self) -> None:
         super().__post_init__()

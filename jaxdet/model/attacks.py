@@ -44,7 +44,7 @@ class Attack(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _BuiltInAttack(Pytree):
-    fraction: Real
+    fraction: Real = field(metadata=checks.PROBABILITY)
     _: KW_ONLY
     spare_references: bool = field(default=False, metadata=STATIC)
 
@@ -76,7 +76,7 @@ class FlipAttack(_BuiltInAttack):
         0.25 0.25 0.25 0.25
     """
 
-    flip_prob: Real
+    flip_prob: Real = field(metadata=checks.PROBABILITY)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,7 +110,7 @@ class ChannelAttack(_BuiltInAttack):
         0.60
     """
 
-    channel: Real
+    channel: Real = field(metadata=checks.PMFS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -143,7 +143,7 @@ class InformedAttack(_BuiltInAttack):
         0.60 0.40
     """
 
-    pmfs: Real
+    pmfs: Real = field(metadata=checks.PMFS)
 
     informed = True
 

@@ -23,7 +23,9 @@ def cut_points(pmf: Array) -> Array:
     """
     pmf = lax.stop_gradient(pmf)
     below, above = jnp.cumsum(pmf, 0)[:-1], lax.cumsum(pmf, 0, reverse=True)[1:]
-    smaller = jnp.round(jnp.minimum(below, above) * float(_RANGE)).astype(jnp.uint32)
+    smaller = jnp.round(jnp.minimum(below, above) / (below + above) * float(_RANGE)).astype(
+        jnp.uint32
+    )
     return jnp.where(below < above, smaller, jnp.uint32(_RANGE) - smaller)
 
 

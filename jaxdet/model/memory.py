@@ -119,7 +119,7 @@ class Scheduled(_Wrapper):
         [0, 0, 1, 1]
     """
 
-    active: Real
+    active: Real = field(metadata=checks.PROBABILITY)
 
     def __post_init__(self) -> None:
         super().__post_init__()

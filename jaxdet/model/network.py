@@ -55,17 +55,17 @@ class Network(Pytree):
         (4, 30)
     """
 
-    thresholds: Real
+    thresholds: Real = field(metadata={"range": lambda network: _threshold_range(network)})
     n_sensors: int = field(metadata=STATIC)
     _: KW_ONLY
     n_reference: int = field(default=0, metadata=STATIC)
-    noise_var: Real = 1.0
-    signal_var: Real = 1.0
-    gain: Real = 1.0
+    noise_var: Real = field(default=1.0, metadata=checks.SCALE)
+    signal_var: Real = field(default=1.0, metadata=checks.SCALE)
+    gain: Real = field(default=1.0, metadata=checks.SCALE)
     folded: bool = field(default=False, metadata=STATIC)
-    reference_offset: Real = 6.0
+    reference_offset: Real = field(default=6.0, metadata=checks.SCALE)
     observation: Observation = _GAUSSIAN
-    link: Real | None = None
+    link: Real | None = field(default=None, metadata=checks.PMFS)
     keyed: bool = field(default=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
@@ -165,6 +165,20 @@ def _checked_thresholds(value: Real, n_sensors: int) -> Array:
         "it is below the one before: sort the thresholds in increasing order",
     )
     return thresholds
+
+
+def _threshold_range(network: Network) -> checks.Range:
+    """Each may go halfway to the next that differs, so that no word comes into use or out of it."""
+    own, others = network.thresholds[..., :, None], network.thresholds[..., None, :]
+    below = jnp.where(others < own, others, -jnp.inf).max(-1)
+    above = jnp.where(others > own, others, jnp.inf).min(-1)
+    thresholds, deviation = network.thresholds, jnp.sqrt(network.noise_var)
+    if network.folded:  # 0 is an edge too, and what lies at or below it is merged with it
+        below = jnp.where(thresholds > 0, jnp.maximum(below, 0), thresholds)
+        above = jnp.where(thresholds > 0, above, thresholds)
+    unit = deviation.reshape(-1, 1) if thresholds.ndim == 2 else deviation.mean()
+    low, high = (thresholds + below) / 2, (thresholds + above) / 2
+    return checks.Range(low, high, unit=1.5 * unit, tied=True)
 
 
 def _check_scale(signal_var: Array, gain: Array, noise_var: Array) -> None:

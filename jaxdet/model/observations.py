@@ -1,6 +1,6 @@
 """The law of a sensor's reading. No other module knows it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import jax
@@ -84,7 +84,7 @@ class GeneralizedGaussian(Pytree):
         0.1216
     """
 
-    shape: Real
+    shape: Real = field(metadata={"range": checks.Range(0.1, 100)})
 
     def __post_init__(self) -> None:
         cure = "give a number from 0.1 to 100: 1 for Laplace noise, 2 for Gaussian"

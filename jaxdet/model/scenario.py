@@ -41,10 +41,10 @@ class Scenario(Pytree):
     """
 
     network: Network
-    sparsity: Real
+    sparsity: Real = field(metadata=checks.PROBABILITY)
     attack: AnyAttack = None
     _: KW_ONLY
-    prior: Real = 0.5
+    prior: Real = field(default=0.5, metadata=checks.PROBABILITY)
     placement: str = field(default="random", metadata=STATIC)
     dimension: int | None = field(default=None, metadata=STATIC)
 

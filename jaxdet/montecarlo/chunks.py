@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxdet import checks
+from jaxdet import checks, compiling
 from jaxdet.model.network import check_per_sensor_size
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.loop import Alarms, Loop
@@ -107,8 +107,14 @@ def cells_of(experiment: Experiment, paired: bool = False) -> int:
 
 
 def seconds_of(experiment: Experiment, trials: int) -> float:
-    """About how long one core takes over so many trials: enough to choose the compiler's effort."""
-    return trials * experiment.n_rounds * (40 + cells_of(experiment)) * 1e-9
+    """About how long one core takes over so many trials: enough to choose the compiler's effort.
+
+    It is never brief, so that few numbers of trials lie on the edge between two efforts.
+    """
+    each = (40 + cells_of(experiment)) * 1e-9
+    if experiment.warmup is not None and not experiment.on_counts:
+        each *= 6  # so much slower is the middle effort's update of each sensor's history
+    return compiling.BRIEF + trials * experiment.n_rounds * each
 
 
 def bucket(experiment: Experiment, room: Room, most: int, trials: int) -> int:

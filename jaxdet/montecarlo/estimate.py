@@ -49,9 +49,9 @@ def estimate_rates(
         trials: The number of trials under each hypothesis. Memory does not grow with it.
         rounds: Run each trial for this many rounds, and give the rates of each.
         warmup: Run this many rounds first, without counting them.
-        max_memory: About the most bytes of scratch memory. On an accelerator the default is
-            2 GB, or a quarter of its memory if that is less. `vmap` multiplies it by the size of the batch, so
-            divide by that. Another value may give other trials for a key.
+        max_memory: The most bytes for the trials' arrays. On an accelerator the default is 2 GB,
+            or a quarter of its memory if that is less. `vmap` multiplies it by the size of the
+            batch, so divide by that. Another value may give other trials for a key.
 
     Raises:
         ValueError: For a second derivative, for differences in more than 64 numbers, and for a

@@ -1,0 +1,127 @@
+"""Central differences on common random numbers, for the settings that autodiff cannot follow.
+
+Each step stays in the range that the setting's owner declares.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxdet import capabilities
+from jaxdet.checks import Range
+from jaxdet.montecarlo.counting import Estimate, Plan, counted
+from jaxdet.montecarlo.experiment import Experiment
+from jaxdet.numerics import normal
+
+MAX_DIFFERENCES = 64
+_STEP, _STEP_TRIALS = 0.05, 100_000  # a share of a setting's size, up to so many trials
+_MOST_LEAP = 0.8  # a step that moves a rate by more standard scores than this is shortened
+
+
+class _Steps(NamedTuple):
+    """For each number of a setting: how far down and up it goes, and which numbers go with it."""
+
+    down: Array
+    up: Array
+    together: Array
+
+
+class _Difference(NamedTuple):
+    """The estimates on both sides of a setting, at this share of its first step."""
+
+    scale: Array
+    ends: Estimate
+
+
+def differences(
+    key: Array,
+    build: Callable[..., Experiment],
+    settings: list[Array],
+    plan: Plan,
+    centre: Estimate,
+) -> Estimate:
+    """The estimate's slope in each number of the settings, along a new axis 0.
+
+    `build` makes the experiment of settings like these, and `centre` is its estimate.
+    """
+    experiment, ends = build(*settings), np.cumsum([setting.size for setting in settings])
+    share = _STEP * min(1.0, (_STEP_TRIALS / plan.trials) ** 0.2)
+    pairs = zip(settings, _least_steps(build, settings), strict=True)
+    downs, ups, groups = zip(*(_steps(experiment, *pair, share) for pair in pairs), strict=True)
+    down, up, together = jnp.concatenate(downs), jnp.concatenate(ups), block_diag(*groups)
+    flat = jnp.concatenate([setting.ravel() for setting in settings])
+    paired = Plan.of(experiment, plan.trials, plan.room, plan.margins, paired=True)
+
+    def run(point: Array) -> Estimate:
+        parts = zip(jnp.split(point, ends[:-1]), settings, strict=True)
+        return counted(key, build(*(part.reshape(x.shape) for part, x in parts)), paired)
+
+    def probit(rate: Array) -> Array:
+        least = min(20 / plan.trials, 0.5)  # fewer alarms say little of a change
+        return normal.inverse_tail(jnp.clip(rate, least, 1 - least))
+
+    def slope(steps: _Steps) -> Estimate:
+        moves = jnp.stack([steps.up, -steps.down])[:, None] * steps.together[None]
+
+        def attempt(last: _Difference) -> _Difference:
+            scale = last.scale / 3
+            return _Difference(scale, lax.map(run, flat[None] + scale * moves))
+
+        def too_wide(last: _Difference) -> Array:
+            leap = jnp.abs(probit(last.ends.rate) - probit(centre.rate)[None]).max()
+            return (last.scale > 1) | ((leap > _MOST_LEAP) & (last.scale > 0.01))
+
+        blank = jax.tree.map(lambda x: jnp.stack([x, x]), centre)
+        scale, ends = lax.while_loop(too_wide, attempt, _Difference(jnp.array(3.0), blank))
+        # Numbers that move together share their slope. One that cannot move has none.
+        run_over = scale * (steps.up + steps.down) * steps.together.sum()
+        return jax.tree.map(lambda x: (x[0] - x[1]) / jnp.where(run_over > 0, run_over, 1), ends)
+
+    return lax.map(slope, _Steps(down, up, together))
+
+
+def _least_steps(build: Callable[..., Experiment], settings: list[Array]) -> list[float]:
+    """Exact placement rounds the fraction, so a step in that must span several stairs."""
+    scenario = build(*settings).scenario
+    if scenario.attack is None or scenario.placement != "exact":
+        return [0.0] * len(settings)
+    read = capabilities.reads(lambda *own: build(*own).scenario.attack.fraction, *settings)  # type: ignore[union-attr]
+    return [2 * own / (scenario.network.n_reference or scenario.network.n_sensors) for own in read]
+
+
+def _steps(experiment: Experiment, setting: Array, least: float, share: float) -> _Steps:
+    valid = next(_declared(experiment, setting), None) or _cautious(setting)
+    usual = jnp.abs(setting).mean()
+    step = share * (jnp.where(usual > 0, usual, 0.4) if valid.unit is None else valid.unit)
+    below, above = setting - valid.low, valid.high - setting
+    if valid.relative:
+        nearer = jnp.minimum(below, above)
+        step = jnp.where(nearer > 0, share * nearer, step)
+    step, together = jnp.maximum(step, least), jnp.eye(setting.size)
+    if valid.tied:
+        row, value = jnp.arange(setting.size) // setting.shape[-1], setting.ravel()
+        together = ((row[:, None] == row[None]) & (value[:, None] == value[None])).astype(float)
+    return _Steps(jnp.minimum(step, below).ravel(), jnp.minimum(step, above).ravel(), together)
+
+
+def _declared(owner: Any, setting: Array) -> Iterator[Range]:
+    """The range of the dataclass field that holds this very array, if it declares one."""
+    for field in dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ():
+        if "range" in field.metadata and getattr(owner, field.name) is setting:
+            valid = field.metadata["range"]
+            yield valid(owner) if callable(valid) else valid
+    for part in jax.tree.leaves(owner, is_leaf=lambda part: part is not owner):
+        if part is not owner:
+            yield from _declared(part, setting)
+
+
+def _cautious(setting: Array) -> Range:
+    """For a user's setting, which may be a variance or a probability: a step keeps it so."""
+    positive, small = (setting >= 0).all(), ((setting >= 0) & (setting <= 1)).all()
+    return Range(jnp.where(positive, setting / 2, -jnp.inf), jnp.where(small, 1, jnp.inf))
