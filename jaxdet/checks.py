@@ -156,13 +156,13 @@ def word_shape(name: str, matrix: Array, shape: tuple[int, int]) -> None:
         raise ValueError(f"{name} has shape {matrix.shape}; give {shape}, for {shape[1]} words")
 
 
-def booleans(name: str, value: Any) -> Array:
+def booleans(name: str, value: Any) -> Any:
     """One boolean, or one per round."""
     array = numbers(name, value)
     if array.ndim > 1:
         raise ValueError(f"{name} has shape {array.shape}; give one boolean, or one per round")
     require(name, array, lambda h: (h == 0) | (h == 1), "give True or False")
-    return jnp.asarray(array.astype(bool))
+    return array.astype(bool)
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:

@@ -11,12 +11,13 @@ from experiments.benchmarks.command import command_rows
 from experiments.benchmarks.contest import contest
 from experiments.benchmarks.estimates import gradient_rows
 from experiments.benchmarks.first_calls import first_call_rows, first_call_rows_against
+from experiments.benchmarks.gradient_error import error_rows
 from experiments.benchmarks.release import LAST_RELEASE, release_rows
 from experiments.benchmarks.scaling import memory_rows, time_rows
 from experiments.benchmarks.tables import print_table
 from experiments.benchmarks.work import WORK
 
-PARTS = [*WORK, "gradients", "cold", "first-calls", "scaling", "memory"]
+PARTS = [*WORK, "gradients", "gradient-error", "cold", "first-calls", "scaling", "memory"]
 MOST_PROCESSES = 3  # each repeat of the first calls compiles them all again
 
 
@@ -38,6 +39,9 @@ def measure(parts, scale, repeats):
         print_table(["work", "ns per trial", *ratios, "compile, s"], rows)
     if "gradients" in parts:
         print_table(["`estimate_rates`", "gradient over value"], gradient_rows(scale, repeats))
+    if "gradient-error" in parts:
+        headings = ["slope of Pf", "true", "trials", "mean error", "deviation of one key"]
+        print_table(headings, error_rows(scale))
     if "cold" in parts:
         print_table(["cold process", "ratio"], cold_rows(scale, repeats))
     if "first-calls" in parts:

@@ -109,7 +109,7 @@ class Experiment(Pytree):
 
 def checked_present(present: Any, n_rounds: int) -> np.ndarray:
     """One boolean for each round."""
-    present = np.asarray(checks.booleans("present", present))
+    present = checks.booleans("present", present)
     if present.shape not in ((), (n_rounds,)):
         raise ValueError(
             f"present has shape {present.shape}, but warmup and rounds come to {n_rounds}; "

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
+from experiments.benchmarks import gradient_error
 from jaxdet.montecarlo.multinomial import Wanted, traced_tables
 from tests.montecarlo.test_accelerators import faults
 from tests.montecarlo.test_multinomial import decoded
@@ -87,10 +88,87 @@ def test_gradients_in_the_noise_the_signal_the_fraction_and_the_pfa():
     mean, error = mean_and_error(rates, point, 12)
     close = abs(mean - expected) <= np.maximum(0.1 * abs(expected), SIGMAS * error)
     assert (abs(expected[1, 1::2]) > 2 * SIGMAS * error[1, 1::2]).all()
-    assert close.ravel()[1:].all(), mean
-    assert abs(mean - expected)[0, 0] < 0.035, mean  # as for the table above; it may not grow
-    if not close[0, 0]:
-        pytest.xfail("Pf in noise_var: the two terms nearly cancel, and the smoothing's bias shows")
+    assert close.all(), mean
+    assert abs(mean - expected)[0, 0] < 0.035, mean  # where the two terms nearly cancel
+
+
+def test_the_smoothings_bias_falls_with_the_trials():
+    true = gradient_error.similar_sensors_slope()
+    few, many = (
+        gradient_error.slopes(gradient_error.similar_sensors, gradient_error.GAP, trials)
+        for trials in (1000, 500_000)
+    )
+    errors = [SIGMAS * stats.sem(slopes) for slopes in (few, many)]
+    assert abs(few.mean() - true) > errors[0] + 0.25 * abs(true)
+    assert abs(many.mean() - true) < errors[1] < 0.05 * abs(true)
+
+
+def test_a_rate_that_moves_in_fine_steps_gets_its_slope_across_them():
+    def pf(key, level):  # the kernel alone would be half a step wide
+        truth = jd.Scenario(jd.Network([0.0], 100), 0.0)
+        return jd.estimate_rates(key, jd.CountingRule(level), truth, trials=10**6).pf
+
+    mean, error = mean_and_error(pf, 54.0, 8)
+    across = -stats.binom.pmf([53, 54], 100, 0.5).mean()
+    assert abs(mean - across) < SIGMAS * error + 0.02 * abs(across)
+
+
+@pytest.mark.parametrize("detector", [jd.Cusum(5.0, sparsity=0.3), jd.Certified(0.2)])
+def test_merged_thresholds_move_together(detector):
+    def truth(edge):
+        edges = jnp.array([0.5, edge, edge])
+        network = jd.Network(edges, 40, signal_var=5.0, folded=True, keyed=True)
+        return jd.Scenario(network, 0.2, jd.FlipAttack(0.3, 0.5))
+
+    def pd(key, edge):
+        return jd.estimate_rates(key, detector, truth(edge), trials=10_000).pd
+
+    # Over the same step, since Certified's table jumps within it.
+    step, trials = 0.075, 200_000
+    high, low = (
+        jd.simulate(jax.random.key(seed), detector, truth(2.4 + move), trials=trials).pd
+        for seed, move in enumerate([step, -step])
+    )
+    expected, (mean, error) = (high - low) / 2 / step, mean_and_error(pd, 2.4, 6)
+    error = np.hypot(error, np.sqrt(2 * 0.25 / trials) / 2 / step)
+    assert abs(mean - expected) < SIGMAS * error < abs(expected), (mean, expected)
+
+
+def test_under_an_attack_with_memory_no_step_leaves_what_is_valid():
+    """A channel's row has zeros, and some variances are smaller than a step for the others."""
+    noise_var = np.repeat([0.02, 1.0], [4, 8])
+
+    def pf(key, x):
+        network = jd.Network(np.sqrt(noise_var)[:, None], 12, noise_var=x[1] * noise_var)
+        channel = jnp.array([[1 - x[0], x[0]], [0.5, 0.5]])
+        truth = jd.Scenario(network, 0.0, jd.Scheduled(jd.ChannelAttack(0.3, channel), [1.0]))
+        return jd.estimate_rates(key, jd.CountingRule(3), truth, trials=40_000).pf
+
+    def closed_form(x):
+        one = stats.norm.sf(1 / np.sqrt(x[1]))
+        return stats.binom.sf(2, 12, 0.7 * one + 0.3 * ((1 - one) * x[0] + one / 2))
+
+    point = np.array([0.0, 1.0])
+    expected, (mean, error) = (
+        differences(closed_form, point, [1e-6] * 2),
+        mean_and_error(pf, point, 8),
+    )
+    one_sided = abs(differences(closed_form, np.add(point, [0.0125, 0]), [0.0125, 1e-6]) - expected)
+    assert (abs(mean - expected) < SIGMAS * error + one_sided).all(), (mean, expected)
+    assert (SIGMAS * error + one_sided < 0.2 * abs(expected)).all()
+
+
+def test_under_an_attack_with_memory_a_network_of_any_size_needs_no_differences():
+    def pf(key, edges):
+        attack = jd.Watchful(jd.FlipAttack(0.0, 1.0))
+        network = jd.Network(edges[:, None], 100, link=jd.bit_errors(1, 0.1))
+        return jd.estimate_rates(
+            key, jd.CountingRule(52), jd.Scenario(network, 0.0, attack), trials=20_000
+        ).pf
+
+    mean, error = mean_and_error(pf, np.zeros(100), 8)
+    expected = -0.8 * stats.binom.pmf(51, 99, 0.5) * stats.norm.pdf(0)
+    assert abs(mean.mean() - expected) < SIGMAS * np.sqrt((error**2).sum()) / 100 < 0.1 * -expected
 
 
 def test_a_probability_of_0_has_its_one_sided_gradient():
