@@ -36,7 +36,7 @@ def bandwidth(trials: int) -> float:
     Where the margin has a smooth density, the bias then falls as 1 / trials, and the standard error
     as trials^(-3/8).
     """
-    return min(_WIDEST, 0.18 * (100_000 / trials) ** 0.25)
+    return min(_WIDEST, 0.15 * (100_000 / trials) ** 0.25)
 
 
 def surrogate(

@@ -98,9 +98,10 @@ def test_the_smoothings_bias_falls_with_the_trials():
         gradient_error.slopes(gradient_error.similar_sensors, gradient_error.GAP, trials)
         for trials in (1000, 500_000)
     )
-    errors = [SIGMAS * stats.sem(slopes) for slopes in (few, many)]
-    assert abs(few.mean() - true) > errors[0] + 0.25 * abs(true)
-    assert abs(many.mean() - true) < errors[1] < 0.05 * abs(true)
+    least = abs(few.mean() - true) - SIGMAS * stats.sem(few)
+    most = abs(many.mean() - true) + SIGMAS * stats.sem(many)
+    assert most < least / 20
+    assert most < 0.03 * abs(true)
 
 
 def test_a_rate_that_moves_in_fine_steps_gets_its_slope_across_them():
