@@ -4,13 +4,16 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
+from contextvars import ContextVar
 from types import FunctionType, ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
-from jaxdet import compiling
+from jaxdet import compiling, identity
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -59,29 +62,19 @@ def _unflatten(cls: type, layout: tuple[Any, ...], children: Any) -> Any:
 
 
 @jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
 class _Constant:
-    """A leaf that is no array, held as static data."""
+    """A leaf that is no array, held as static data. Only its `token` is compared."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        self.token = _token(value)
-
-    def __hash__(self) -> int:
-        return hash(self.token)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self.token == other.token
+    value: Any = dataclasses.field(compare=False)
+    token: Any
 
 
-def _token(value: Any) -> Any:
-    """Equal for equal settings. What may have changed since the last call equals nothing."""
-    params = getattr(type(value), "__dataclass_params__", None)
-    if params is not None and params.frozen:
-        return type(value), *((name, _token(part)) for name, part in attributes(value).items())
-    if isinstance(value, FunctionType):  # a user's function may read a global that has changed
-        ours = value.__closure__ is None and str(value.__module__).startswith("jaxdet.")
-        return value if ours else object()
-    return (type(value), value) if isinstance(value, str | int | float | None) else object()
+def _constant(leaf: Any, known: bool = False) -> _Constant:
+    """A user's object equals nothing, unless what it does is `known` and compared elsewhere."""
+    if identity.is_foreign(leaf):
+        return _Constant(leaf, type(leaf) if known else object())
+    return _Constant(leaf, (type(leaf), leaf))
 
 
 def attributes(thing: Any) -> dict[str, Any]:
@@ -93,8 +86,7 @@ def attributes(thing: Any) -> dict[str, Any]:
 
 def wrap_constants(tree: Any) -> Any:
     """Hide the leaves that are neither arrays nor floats, so that `tree` can enter `jit`."""
-    traced = jax.Array | np.ndarray | np.number | float
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, traced) else _Constant(leaf), tree)
+    return jax.tree.map(lambda x: x if isinstance(x, identity.DATA) else _constant(x), tree)
 
 
 def unwrap_constants(tree: Any) -> Any:
@@ -106,18 +98,73 @@ def unwrap_constants(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.value if wrapped(leaf) else leaf, tree, is_leaf=wrapped)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sealed:
+    """Any tree as an argument of `jit`, which uses its code again only for one that does the same.
+
+    Attributes:
+        data: The arrays and floats.
+        constants: For each leaf, itself as static data, or None if it is among the `data`.
+        programs: What the user's parts do. An object that equals no other, if that is unknown.
+    """
+
+    data: list[Any]
+    constants: tuple[_Constant | None, ...] = dataclasses.field(metadata=STATIC)
+    layout: Any = dataclasses.field(metadata=STATIC)
+    programs: Any = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, tree: Any, trace: bool = True) -> "Sealed":
+        """Without `trace`, what any of a user's parts does is unknown."""
+        leaves, layout = jax.tree.flatten(tree, is_leaf=identity.is_foreign)
+        programs: Any = ()
+        if any(map(identity.is_foreign, leaves)):
+            leaves, layout = jax.tree.flatten(tree)
+            programs = _programs(tree) if trace else object()
+        constants = [None if isinstance(x, identity.DATA) else _constant(x, True) for x in leaves]
+        data = [x for x, constant in zip(leaves, constants, strict=True) if constant is None]
+        return cls(data, tuple(constants), layout, programs)
+
+    def opened(self) -> Any:
+        """The tree."""
+        data = iter(self.data)
+        leaves = [next(data) if leaf is None else leaf.value for leaf in self.constants]
+        return jax.tree.unflatten(self.layout, leaves)
+
+
+_identifying = ContextVar("identifying", default=False)
+
+
+def _programs(tree: Any) -> object:
+    """Under `jit` nothing is compiled, so a new trace costs no more than telling if one is due."""
+    if _identifying.get() or jax.config.jax_disable_jit or not compiling.is_concrete():  # type: ignore[attr-defined]
+        return object()
+    before = _identifying.set(True)
+    try:
+        return identity.with_programs(tree)[1]
+    except identity.UnknownError:
+        return object()
+    finally:
+        _identifying.reset(before)
+
+
 def filter_jit(
-    function: Callable[P, T], seconds: Callable[..., float] | None = None
+    function: Callable[P, T], seconds: Callable[..., float] | None = None, whole: bool = False
 ) -> Callable[P, T]:
     """`jax.jit` that traces arrays and floats, and holds every other leaf static, in and out.
 
     `seconds` takes the same arguments, and says about how long the call runs, which sets the
     compiler's effort. Without it the effort is never the least, as small arguments may loop long.
+
+    A user's detector, attack or observation is traced at each call, to see if it has changed. For
+    any other code of a user's all of `function` is. `whole` asks for that in every case, as a
+    function must that returns the user's parts, or runs them on networks of its own making.
     """
     expected = seconds or compiling.by_size(1e-6, least=compiling.BRIEF)
 
-    def traced(arguments: Any) -> T:
-        args, kwargs = unwrap_constants(arguments)
+    def traced(arguments: Sealed) -> T:
+        args, kwargs = arguments.opened()
         return wrap_constants(function(*args, **kwargs))
 
     traced.__name__ = traced.__qualname__ = getattr(function, "__name__", "compiled")  # for logs
@@ -128,17 +175,36 @@ def filter_jit(
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        arguments = wrap_constants((args, kwargs))
+        arguments = Sealed.of((args, kwargs), trace=not whole)
         outermost = compiling.is_outermost()
         options = compiling.options(expected(*args, **kwargs)) if outermost else {}
+        if outermost and type(arguments.programs) is object and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return unwrap_constants(_run_by_trace(traced, arguments, options))
         return unwrap_constants(compiled(**options)(arguments))
 
     return call
 
 
-def jit_for(seconds: Callable[..., float]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`filter_jit` with `seconds`, as a decorator."""
-    return lambda function: filter_jit(function, seconds)
+def _run_by_trace(function: Callable[[Sealed], T], arguments: Sealed, options: dict[str, Any]) -> T:
+    """Trace anew, and compile only a program that has not been met."""
+    program, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(arguments)
+    token = object()
+    with suppress(identity.UnknownError):
+        token = identity.digest(program)
+    outputs = _runner(_Constant(program, token), **options)(*arguments.data)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+@functools.lru_cache(64)
+def _runner(program: _Constant, **options: Any) -> Callable[..., list[Any]]:
+    return jax.jit(jaxpr_as_fun(program.value), compiler_options=options)
+
+
+def jit_for(
+    seconds: Callable[..., float], whole: bool = False
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`filter_jit` with its options, as a decorator."""
+    return lambda function: filter_jit(function, seconds, whole)
 
 
 def formula_jit(function: Callable[P, T]) -> Callable[P, T]:

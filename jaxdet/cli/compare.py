@@ -17,7 +17,7 @@ from jaxdet.cli.schedule import run_cases
 from jaxdet.cli.seeds import seed_key
 from jaxdet.files.output import check_outputs, csv_text, write_atomically
 from jaxdet.model.wrappers import innermost
-from jaxdet.montecarlo.fingerprint import fingerprint
+from jaxdet.montecarlo.loose_digest import loose_digest
 from jaxdet.montecarlo.simulate import MAX_TRIALS
 from jaxdet.montecarlo.sweep import sweep_points
 
@@ -49,7 +49,7 @@ def compare(flags: ScenarioFlags, args: Compare) -> None:
         check_outputs([*outputs, args.checkpoint], [flags.scenario_file])
 
     # The order of the names decides the order of a grid's cases, and mappings compare without it.
-    identity = {"scenario": fingerprint(scenario)} | ({"order": list(over)} if over else {})
+    identity = {"scenario": loose_digest((scenario,))} | ({"order": list(over)} if over else {})
     kept = Checkpoint(args.checkpoint, settings | identity)
     results = run_cases(key, cases, kept, trials, args.width)
     if not cluster.is_first():

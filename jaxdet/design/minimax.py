@@ -101,7 +101,7 @@ def _seconds(key: Array, search: Search, space: Any, channels: Any, objective: A
     return search_seconds(search, objective, readings)
 
 
-@jit_for(_seconds)
+@jit_for(_seconds, whole=True)
 def _lead(
     key: Array,
     search: Search,
@@ -130,7 +130,7 @@ def _lead(
     return descent, space.decode(descent.point, final=True)
 
 
-@jit_for(_seconds)
+@jit_for(_seconds, whole=True)
 def _contest(
     key: Array, search: Search, space: ThresholdSpace, channels: AttackSpace, objective: Any
 ) -> tuple[Array, Array, Network]:

@@ -14,7 +14,7 @@ from jaxdet.design.plans import Plan, rows_of
 from jaxdet.model.scenario import Scenario
 from jaxdet.montecarlo import chunks, counting
 from jaxdet.montecarlo.experiment import Experiment
-from jaxdet.pytree import jit_for, wrap_constants
+from jaxdet.pytree import Sealed, jit_for
 
 _MOST_BATCHES = 2**10  # of one heat
 _USUAL_BATCHES, _MOST_LANES = 2**9, 2**8
@@ -55,8 +55,7 @@ class Race:
         # An accelerator takes many batches at once, of any plans.
         self.lanes = 1 if room.cache else min(max(most // self.batch, 1), _MOST_LANES)
         self.seconds = chunks.seconds_of(experiment, _USUAL_BATCHES * self.batch)
-        # Wrapped once, or a user's plain object would be compiled anew for each batch.
-        self.experiment = wrap_constants(experiment)
+        self.experiment = Sealed.of(experiment)  # or a user's parts are traced for each batch
         self.results: dict[tuple[Plan, int], np.ndarray] = {}
 
     def best(
@@ -112,9 +111,9 @@ def _numbers(heat: int, batches: int) -> range:
 
 
 @jit_for(lambda seconds, *_: seconds)
-def _batches(
-    _: float, key: Array, experiment: Experiment, plan: counting.Plan, lanes: Any
-) -> Array:
+def _batches(_: float, key: Array, sealed: Sealed, plan: counting.Plan, lanes: Any) -> Array:
+    experiment = sealed.opened()
+
     def batch(number: Array, attack: Any) -> Array:
         attacked = replace(experiment, scenario=replace(experiment.scenario, attack=attack))
         estimate = counting.counted(jax.random.fold_in(key, number), attacked, plan)

@@ -77,7 +77,7 @@ def _seconds(key: Array, search: Search, problem: Problem, *_: Any) -> float:
     return search_seconds(search, problem.objective)
 
 
-@jit_for(_seconds)
+@jit_for(_seconds, whole=True)
 def _noisy_paths(
     key: Array, search: Search, problem: Problem, side: int, max_pf: Any
 ) -> tuple[Paths, Array]:
@@ -87,7 +87,7 @@ def _noisy_paths(
     return search.follow(step_key, _loss(problem, side, max_pf, search.starts), starts), starts
 
 
-@jit_for(_seconds)
+@jit_for(_seconds, whole=True)
 def _best_path(
     key: Array, search: Search, problem: Problem, side: int, max_pf: Any
 ) -> tuple[Descent, Design, Array, Array]:

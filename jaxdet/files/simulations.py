@@ -89,13 +89,10 @@ def _simulation(record: dict[str, Any]) -> Simulation:
     counts = np.array([record["false_alarms"], record["detections"]], np.int64)
     checks.require("counts", counts, lambda c: (c >= 0) & (c <= trials), "the file is damaged")
     chunk = checks.integer("chunk", record["chunk"], 1, 2**24)
-    origin = Origin(
-        record["experiment"], tuple(record["streams"]), chunk, record.get("loose_digest")
-    )
-    texts = origin.experiment, *origin.streams
-    if not all(isinstance(text, str) for text in texts) or not isinstance(
-        origin.loose_digest, str | None
-    ):
+    later = [record.get(name) for name in ("loose_digest", "traced_by")]  # not in every release
+    origin = Origin(record["experiment"], tuple(record["streams"]), chunk, *later)
+    texts = origin.experiment, *origin.streams, *(text for text in later if text is not None)
+    if not all(isinstance(text, str) for text in texts):
         raise TypeError("digests and streams are text")
     weighting = record["weighting"]
     if weighting is not None:

@@ -1,7 +1,5 @@
 """A round's reports, reduced to what the detectors' rules need."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,25 +8,8 @@ from jaxdet.model.pmfs import deviation_split, true_pmf
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes
 from jaxdet.numerics import sums
-from jaxdet.shapes import ByGroup, ByWord, Scalar
-
-
-class Counts(NamedTuple):
-    """One round's word counts, as floats. Missing reports are in none of them.
-
-    Attributes:
-        words: `(K, groups)` counts of the ordinary sensors' words. Equal sensors are one group,
-            and unequal ones a group each.
-        sizes: `(groups,)` sums of `words`. Samplers know them beforehand, and pass constants so
-            that a fixed decision level is worked out once and not for each trial.
-        deviant: The number of reference reports that are not the top word.
-        references: The number of reference reports.
-    """
-
-    words: ByWord
-    sizes: ByGroup
-    deviant: Scalar
-    references: Scalar
+from jaxdet.shapes import ByWord, Scalar
+from jaxdet.shapes import Counts as Counts
 
 
 def one_hot(network: Network, reports: Array) -> Array:

@@ -1,6 +1,7 @@
 """The numbers of sensors as data, so that a new size compiles nothing."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -32,14 +33,32 @@ class _SizeNeeded(Exception):
     pass
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Forgotten:
+    """Sizes that `jit` does not tell apart."""
+
+    sizes: dict[str, int] = field(compare=False)
+
+
 class _Sizeless(Network):
     """A network of equal sensors that has forgotten how many they are."""
+
+    _forgotten: _Forgotten
 
     @property
     def n_sensors(self) -> int:
         raise _SizeNeeded
 
     n_reference = n_sensors
+
+    @property
+    def sized(self) -> Network:
+        """The network as it was, on which `identity` traces a user's parts."""
+        network = object.__new__(Network)
+        vars(network).update(vars(self), **self._forgotten.sizes)
+        del vars(network)["_forgotten"]
+        return network
 
 
 def _is_network(thing: object) -> bool:
@@ -50,8 +69,9 @@ def _forget(thing: object) -> object:
     if type(thing) is not Network or not thing.equal_sensors:
         return thing
     network = object.__new__(_Sizeless)
-    sizes = ("n_sensors", "n_reference")
-    vars(network).update({name: value for name, value in vars(thing).items() if name not in sizes})
+    held = vars(network)
+    held.update(vars(thing))
+    held["_forgotten"] = _Forgotten({name: held.pop(name) for name in ("n_sensors", "n_reference")})
     return network
 
 

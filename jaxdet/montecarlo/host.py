@@ -23,7 +23,7 @@ from jaxdet import compiling
 from jaxdet.model.sizes import for_any_size
 from jaxdet.montecarlo.chunks import stream_key
 from jaxdet.montecarlo.loop import Alarms, Loop
-from jaxdet.pytree import unwrap_constants, wrap_constants
+from jaxdet.pytree import Sealed
 
 _SLOTS = 64  # a call's steps times rounds are at most this: enough to hide the cost of a call
 
@@ -120,17 +120,17 @@ def run_trials(
 
 
 @partial(jax.jit, static_argnums=2)
-def run_jobs(wrapped: Any, jobs: UInt32[Array, "steps lanes 3"], stacked: int = 0) -> Array:
+def run_jobs(sealed: Sealed, jobs: UInt32[Array, "steps lanes 3"], stacked: int = 0) -> Array:
     """Each job's sums, by kernel. Steps with no trial come last, and cost nothing.
 
-    `wrapped` is a kernel whose constants are wrapped, or so many of them, `stacked`.
+    `sealed` is a kernel, or so many of them, `stacked`.
     """
-    kernel = unwrap_constants(wrapped)
+    kernel = sealed.opened()
 
     def run(job: Array) -> Array:
         if not stacked:
             return kernel.run(job)[None]
-        return jax.vmap(lambda one: unwrap_constants(one).run(job))(wrapped)
+        return jax.vmap(lambda one: one.opened().run(job))(sealed)
 
     def step(index: Array, sums: Array) -> Array:
         lanes = jobs[index]
@@ -149,8 +149,8 @@ def _compile(
     distinct, stacked = list(dict.fromkeys(devices)), len(kernels) if kernels[1:] else 0
     # Traced here, since other threads do not see this one's JAX settings.
     with jax.set_mesh(None):
-        wrapped = wrap_constants(kernels)
-        kernel = jax.tree.map(lambda *rows: jnp.stack(rows), *wrapped) if stacked else wrapped[0]
+        sealed = list(map(Sealed.of, kernels))
+        kernel = jax.tree.map(lambda *rows: jnp.stack(rows), *sealed) if stacked else sealed[0]
         inputs = [jax.tree.map(partial(_placed, device), kernel) for device in distinct]
         lowered = [run_jobs.lower(own, example, stacked) for own in inputs]
         options = compiling.options(seconds)

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdet.identity import is_ours
 from jaxdet.pytree import attributes
 
 _MAX_DEPTH = 12  # a user's object may refer to itself
@@ -25,11 +26,6 @@ def loose_digest(thing: object) -> str:
     """The same text for the same names and settings, in any process."""
     description = _describe(thing, 0, itertools.count())
     return hashlib.sha256(json.dumps(description).encode()).hexdigest()[:32]
-
-
-def is_ours(cls: type) -> bool:
-    """Whether jaxdet defines this very class."""
-    return str(cls.__module__).startswith("jaxdet.")
 
 
 def is_built_in(thing: object, depth: int = 0) -> bool:

@@ -15,13 +15,12 @@ from jaxdet.model.reports import sample_reports
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
 from jaxdet.montecarlo import chunks
 from jaxdet.montecarlo.experiment import Experiment, checked_present
-from jaxdet.montecarlo.fingerprint import fingerprint, ignore_changes, loose_fingerprint
 from jaxdet.montecarlo.host import Batch, Kernel, run_trials
 from jaxdet.montecarlo.importance import Tilt, WeightedAlarms
 from jaxdet.montecarlo.lookups import alarms_for
 from jaxdet.montecarlo.loop import Alarms, Loop
 from jaxdet.montecarlo.multinomial import host_tables
-from jaxdet.montecarlo.origins import Origin
+from jaxdet.montecarlo.origins import new_origin
 from jaxdet.montecarlo.progress import progress_bar, wants_bar
 from jaxdet.montecarlo.results import (
     Simulation,
@@ -33,7 +32,7 @@ from jaxdet.montecarlo.results import (
     widest_interval,
 )
 from jaxdet.montecarlo.sources import build_source
-from jaxdet.pytree import filter_jit, wrap_constants
+from jaxdet.pytree import Sealed, filter_jit
 from jaxdet.settings import settings_of
 
 MAX_TRIALS = 10**13
@@ -103,9 +102,7 @@ def simulate(
     if result.trials == run.trials or narrow(result):
         return result
     with progress_bar(shown, "simulate", run.trials, "trial", result.trials) as bar:
-        batches = _batches([run])
-        run.traced()
-        for batch in batches:
+        for batch in _batches([run]):
             before = result.trials
             for result in _growing(result, batch, 0, by_chunk=width is not None):  # noqa: B020
                 if narrow(result):
@@ -125,7 +122,6 @@ class Run(NamedTuple):
         start: The result that it goes on from.
         trials: The trials that it ends with.
         room: The most trials that a device runs at once.
-        traced: To call after the user's code has been traced.
     """
 
     kernel: Kernel
@@ -134,7 +130,6 @@ class Run(NamedTuple):
     n_rounds: int
     room: int
     seconds: float
-    traced: Callable[[], None]
 
 
 def prepare(
@@ -170,12 +165,11 @@ def prepare(
     settings: tuple[Any, ...] = detector, scenario, shape, warmup, method
     if present is not None:
         settings += (checked_present(present, warmup + counted),)
-    digest = fingerprint(*settings)  # before any of the user's code runs, and fills its caches
     experiment = Experiment.checked(detector, scenario, counted, warmup, present)
     _try_attack(key, scenario)
     n_rounds, room = experiment.n_rounds, chunks.Room.here()
     size, most = chunks.host_chunk(experiment, room)
-    origin = Origin(digest, (stream.tobytes().hex(),), size, loose_fingerprint(*settings))
+    origin = new_origin(settings, stream.tobytes().hex(), size)
     if resume is not None:
         resume = resumed(resume, origin)
         size = origin_of("resume", resume).chunk
@@ -192,12 +186,9 @@ def prepare(
         summary: Alarms = WeightedAlarms(tilt.alarms_are_rare)
     else:
         summary = alarms_for(experiment, loop, left) if room.cache else Alarms()
-    ignore_changes(digest, *settings)
     start = resume or no_trials(shape, float(scenario.prior), origin, tilt and tilt.no_weights())
     kernel, seconds = Kernel(loop, summary, stream), chunks.seconds_of(experiment, left)
-    return Run(
-        kernel, start, trials, n_rounds, most, seconds, lambda: ignore_changes(digest, *settings)
-    )
+    return Run(kernel, start, trials, n_rounds, most, seconds)
 
 
 _stream_of = filter_jit(chunks.stream_of, compiling.by_size(0))
@@ -238,14 +229,12 @@ def finished(runs: Iterator[Run]) -> Iterator[Simulation]:
     """
 
     def program(run: Run) -> Any:
-        leaves, layout = jax.tree.flatten(wrap_constants(run.kernel))
+        leaves, layout = jax.tree.flatten(Sealed.of(run.kernel))
         return layout, [jax.typeof(leaf) for leaf in leaves]
 
     def results(together: list[Run]) -> list[Simulation]:
-        found, batches = [run.start for run in together], _batches(together)
-        for run in together:
-            run.traced()
-        for batch in batches:
+        found = [run.start for run in together]
+        for batch in _batches(together):
             found = [[*_growing(one, batch, row, False)][-1] for row, one in enumerate(found)]
         return found
 

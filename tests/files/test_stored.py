@@ -1,6 +1,7 @@
 """What the releases wrote opens, whole, and goes on."""
 
 import json
+from contextlib import nullcontext
 
 import jax
 import numpy as np
@@ -61,7 +62,10 @@ def test_a_result_keeps_its_trials_and_gains_the_next(name):
     def run(trials, **more):
         return jd.simulate(KEY, detector, truth(), trials=trials, **options, **more)
 
-    resumed, whole = run(2 * stored.trials, resume=stored), run(2 * stored.trials)
+    own = name == "simulation_1_own"
+    with pytest.warns(UserWarning, match="cannot be compared") if own else nullcontext():
+        resumed = run(2 * stored.trials, resume=stored)
+    whole = run(2 * stored.trials)
     gained = counts(whole) - counts(run(stored.trials))
     assert resumed.trials == whole.trials
     np.testing.assert_array_equal(counts(resumed), counts(stored) + gained)

@@ -18,7 +18,7 @@ from jaxdet.design import race
 from jaxdet.montecarlo import chunks, host
 from jaxdet.montecarlo.host import plan_calls, run_jobs
 from jaxdet.montecarlo.simulate import prepare
-from jaxdet.pytree import wrap_constants
+from jaxdet.pytree import Sealed
 from tests.oracle import Plain
 from tests.support import (
     ROOT,
@@ -57,9 +57,7 @@ def faults(function, *arguments):
 
 
 def shipped_faults(detector, truth, **options):
-    return faults(
-        run_jobs, wrap_constants(prepare(KEY, detector, truth, 1, **options).kernel), JOBS
-    )
+    return faults(run_jobs, Sealed.of(prepare(KEY, detector, truth, 1, **options).kernel), JOBS)
 
 
 def test_the_check_sees_the_faults():
