@@ -4,13 +4,11 @@ from .analysis.guarantee import guarantee
 from .analysis.information import efficiency, efficient_information, fisher_information
 from .analysis.planning import sensors_needed
 from .analysis.prediction import deflection, predict, roc
-from .design.attacks import optimize_attack
 from .design.audit import Audit, audit
-from .design.minimax import optimize_minimax
 from .design.objectives import Objective
-from .design.optimum import Optimum
+from .design.optimizers import optimize_attack, optimize_minimax, optimize_thresholds
 from .design.paper import paper_scenario
-from .design.thresholds import optimize_thresholds
+from .design.verdict import Optimum
 from .detectors.calibration import Calibration, calibrate
 from .detectors.certified import Certified
 from .detectors.classical import GLRT, LMPT, LRT

@@ -10,7 +10,7 @@ import jaxdet as jd
 from jaxdet.capabilities import is_symmetric
 from jaxdet.cli.commands import Design
 from jaxdet.cli.scenario_flags import ScenarioFlags
-from jaxdet.design.thresholds import threshold_space
+from jaxdet.design.spaces import ThresholdSpace
 from jaxdet.detectors.certified import MAX_SENSORS
 
 
@@ -31,7 +31,7 @@ def design_start(flags: ScenarioFlags, args: Design) -> tuple[jd.Scenario, Desig
         edges = jnp.sort(jnp.abs(network.thresholds)) if folded else network.thresholds
         network = replace(network, thresholds=edges, folded=folded)
     unused = 1 if args.unused is None else args.unused
-    space = threshold_space(network, None, unused)[0]
+    space = ThresholdSpace.of(network, None, unused)
     if unused:
         network = space.decode(space.starts(jax.random.key(0), 1)[0], final=True)
     equal = network.equal_sensors and not args.per_sensor

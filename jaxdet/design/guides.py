@@ -11,7 +11,7 @@ from jax.scipy.special import log_ndtr
 
 from jaxdet.analysis.gaussian import gaussian_scores
 from jaxdet.analysis.prediction import predict
-from jaxdet.design.loop import Reading
+from jaxdet.design.loop import Limit, Loss
 from jaxdet.design.objectives import RATES, Objective, defender_sign, merit
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Prediction, Scenario, error_rate
@@ -37,7 +37,7 @@ def is_noisy(objective: Any) -> bool:
     return is_rate(objective) and objective.method == "monte_carlo"
 
 
-def read(
+def loss_of(
     key: Array,
     objective: Any,
     network: Network,
@@ -45,19 +45,18 @@ def read(
     side: int,
     max_pf: Any = None,
     together: int = 1,
-) -> Reading:
+) -> Loss:
     """The loss of the `DEFENDER` or the `ATTACKER`, at one of `together` points under `vmap`."""
     if not is_rate(objective):
         value = side * merit(objective, network, attack)
-        return Reading(value, value)
+        return Loss(value, value)
     rates, scores = _scored_rates(key, objective, objective.scenario(network, attack), together)
     guides = {"pf": scores[0], "pd": scores[1], "pe": _error_guide(objective.prior, scores)}
     sign, figure = side * defender_sign(objective), objective.figure
-    reading = Reading(sign * getattr(rates, figure), sign * guides[figure])
+    loss = Loss(sign * getattr(rates, figure), sign * guides[figure])
     if max_pf is None:
-        return reading
-    strain = scores[0] + normal.inverse_tail(max_pf)
-    return reading._replace(excess=rates.pf - max_pf, strain=strain)
+        return loss
+    return loss._replace(limit=Limit(rates.pf - max_pf, scores[0] + normal.inverse_tail(max_pf)))
 
 
 def _scored_rates(

@@ -1,4 +1,13 @@
-"""The one optax loop, run from many starts at once."""
+"""The one optax loop, which every optimiser runs from many starts at once.
+
+The loop lowers a *loss*: the objective, with the sign that its side wants less of. A rate is a poor
+thing to follow, since it is flat where it has saturated and a sawtooth for one-bit sensors. So a
+loss comes with a *guide*, a smooth function that falls with it. The optimiser steps along the
+guide's gradient, and points are compared by the loss itself.
+
+A limit on Pf is kept by an augmented Lagrangian: a penalty joins the guide, and its multiplier
+grows while the limit is broken.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,36 +30,36 @@ _MAX_CELLS = 2**28
 _PENALTY, _MULTIPLIER_RATE = 3.0, 0.05
 
 
-class Reading(NamedTuple):
-    """The loss at a point.
+class Limit(NamedTuple):
+    """How far Pf is above its limit: as a rate, and on the guide's scale. Negative if it is met."""
 
-    Attributes:
-        value: The loss itself, by which points are compared.
-        guide: What the optimiser follows: the loss, or a smooth function that falls with it.
-        excess: Under a limit on Pf, how far Pf is above it.
-        strain: The same on the guide's scale.
-    """
+    excess: Scalar
+    guide: Scalar
+
+
+class Loss(NamedTuple):
+    """The loss at a point, its guide, and the state of the limit on Pf if there is one."""
 
     value: Scalar
     guide: Scalar
-    excess: Scalar | None = None
-    strain: Scalar | None = None
+    limit: Limit | None = None
 
     @property
     def rank(self) -> Scalar:
-        """The value, but worse than any rate where the limit is broken."""
-        if self.excess is None:
+        """What points are compared by: the value, or above any rate where the limit is broken."""
+        if self.limit is None:
             return self.value
-        return jnp.where(self.excess > 0, 2 + self.excess, self.value)
+        return jnp.where(self.limit.excess > 0, 2 + self.limit.excess, self.value)
 
-    def lagrangian(self, multiplier: Scalar) -> Scalar:
-        """The guide, augmented by the limit."""
-        if self.strain is None:
+    def penalised(self, multiplier: Scalar) -> Scalar:
+        """What the optimiser follows: the guide, and the limit's penalty."""
+        if self.limit is None:
             return self.guide
-        return self.guide + jax.nn.relu(multiplier + _PENALTY * self.strain) ** 2 / (2 * _PENALTY)
+        pressure = jax.nn.relu(multiplier + _PENALTY * self.limit.guide)
+        return self.guide + pressure**2 / (2 * _PENALTY)
 
 
-Loss = Callable[[Array, Array], Reading]
+LossFunction = Callable[[Array, Array], Loss]
 """A function of a point and a random key."""
 
 
@@ -144,18 +153,18 @@ class Search(Pytree):
             raise ValueError(f"optimizer has a line search, which Monte Carlo misleads; {cure}")
         return optimizer
 
-    def follow(self, key: Array, loss: Loss, starts: Array) -> Paths:
+    def follow(self, key: Array, loss_at: LossFunction, starts: Array) -> Paths:
         """Run the optimiser from each start, with a fresh key at each step."""
         optimizer = self._optimizer(starts[0])
 
         def step(walk: _Walk, index: Array) -> tuple[_Walk, Scalar]:
-            def followed(point: Array) -> tuple[Scalar, Reading]:
-                reading = loss(point, jax.random.fold_in(key, index))
-                return reading.lagrangian(walk.multiplier), reading
+            def followed(point: Array) -> tuple[Scalar, Loss]:
+                loss = loss_at(point, jax.random.fold_in(key, index))
+                return loss.penalised(walk.multiplier), loss
 
             point, best, multiplier = walk.point, walk.best, walk.multiplier
-            (guide, reading), gradient = jax.value_and_grad(followed, has_aux=True)(point)
-            finite, rank = jnp.isfinite(guide) & jnp.isfinite(reading.value), reading.rank
+            (guide, loss), gradient = jax.value_and_grad(followed, has_aux=True)(point)
+            finite, rank = jnp.isfinite(guide) & jnp.isfinite(loss.value), loss.rank
             # The optimiser sees a loss of order 1, whatever the objective's unit.
             largest = lax.pmax(jnp.where(finite, jnp.abs(guide), 0), "start")
             scale = jnp.where((index == 0) & (largest > 0), largest, walk.scale)
@@ -170,11 +179,13 @@ class Search(Pytree):
                 grad=gradient / scale,
                 value_fn=lambda x: followed(x)[0] / scale,
             )
-            if reading.strain is not None:
-                multiplier = jax.nn.relu(multiplier + _MULTIPLIER_RATE * reading.strain.clip(-1, 1))
+            if loss.limit is not None:
+                multiplier = jax.nn.relu(
+                    multiplier + _MULTIPLIER_RATE * loss.limit.guide.clip(-1, 1)
+                )
             point = jnp.where(failed, point, point + updates)
             self.bar.after_step(index, self.steps)
-            return _Walk(point, state, multiplier, scale, best, failed), reading.value
+            return _Walk(point, state, multiplier, scale, best, failed), loss.value
 
         def path(start: Array) -> Paths:
             walk = _Walk(

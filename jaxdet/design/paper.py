@@ -30,7 +30,7 @@ def best_thresholds(bits: int, folded: bool = False, observation: Any = None) ->
 
 @cache
 def _tuned(bits: int, folded: bool, observation: Any) -> np.ndarray:
-    from jaxdet.design.thresholds import optimize_thresholds  # optax is slow to load
+    from jaxdet.design.optimizers import optimize_thresholds  # optax is slow to load
 
     first = np.linspace(0 if folded else -3, 3, 2**bits + 1)[1:-1]
     network = Network(first, n_sensors=1, folded=folded, observation=observation)

@@ -1,6 +1,6 @@
 """What a detector is, and `detect`, which runs one."""
 
-from typing import NamedTuple, Protocol, TypeAlias, cast
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +10,10 @@ from jaxdet.model.counts import Counts, count_words
 from jaxdet.model.network import Network
 from jaxdet.model.words import checked_reports
 from jaxdet.pytree import filter_jit
+from jaxdet.settings import replaced, settings_of
 from jaxdet.shapes import Data, Rounds, State, Words
+
+T = TypeVar("T")
 
 
 class Decision(NamedTuple):
@@ -153,3 +156,13 @@ def run_rounds(
     return lax.scan(
         lambda state, words: decide_reports(detector, network, state, words), state, reports
     )
+
+
+def pfa_of(detector: object) -> Any:
+    """The false-alarm rate that a detector, or one that it wraps, is asked for; or None."""
+    return settings_of(detector).get("pfa", capabilities.setting(detector, "pfa"))
+
+
+def with_pfa(detector: T, pfa: Any) -> T:
+    """The same detector, asked for another false-alarm rate."""
+    return replaced(detector, pfa=pfa)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,3 +109,35 @@ def test_nan_is_reported():
     assert (best.converged, "NaN" in best.message, 4 < best.value < 5) == (False, True, True)
     with pytest.raises(ValueError, match=r"objective is NaN .* every start"):
         jd.optimize_thresholds(KEY, sensor(1), objective=lambda n, a: jnp.nan * n.thresholds[0])
+
+
+class Far(NamedTuple):
+    """Gaussian readings about any mean and of any spread, which the signal moves by one spread."""
+
+    mean: float
+    spread: float
+
+    def tail(self, z, sparsity, snr):
+        return jax.scipy.stats.norm.sf((z - self.mean) / self.spread - sparsity)
+
+
+@pytest.mark.parametrize(
+    ("mean", "spread", "folded"), [(300.0, 20.0, False), (-40.0, 0.1, False), (60.0, 1.0, True)]
+)
+def test_readings_far_from_0_get_the_thresholds_of_a_mean_shift(mean, spread, folded):
+    network = jd.Network([0.1, 0.2, 0.3], 10, observation=Far(mean, spread), folded=folded)
+    best = jd.optimize_thresholds(jax.random.key(0), network)
+    assert best.converged
+    found = (best.network.thresholds - mean) / spread
+    np.testing.assert_allclose(found, [-0.9816, 0, 0.9816], atol=0.02)
+
+
+def test_the_same_optimizer_compiles_nothing_again(caplog):
+    def run():
+        network = jd.Network([1.0], 40)
+        jd.optimize_thresholds(jax.random.key(0), network, optimizer=optax.sgd(0.1), steps=20)
+
+    run()
+    with jax.log_compiles():
+        run()
+    assert "Compiling" not in caplog.text
