@@ -3,7 +3,9 @@
 Shapes are checked always. Values are checked when they are concrete, so not under a JAX transform.
 """
 
+import inspect
 import operator
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -213,3 +215,11 @@ def random_key(value: Any, name: str = "key") -> Array:
     if dtype == np.uint32 and value.ndim == 1:
         return jax.random.wrap_key_data(value)
     raise ValueError(f"{name} is {value!r:.60}; give one JAX key, such as jax.random.key(0)")
+
+
+def warn(message: str) -> None:
+    """A warning at the user's own line, so that Python shows it once for each."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxdet."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -28,16 +28,17 @@ def settings_of(thing: object) -> dict[str, Any]:
     return inner | fields
 
 
-def replaced(thing: T, **values: Any) -> T:
-    """A copy with those of `values` that are among its `settings_of`. The others are left out."""
+def replaced(thing: T, /, **values: Any) -> T:
+    """A copy with those of `values` that are among its `settings_of`. The others are left out.
+
+    A part is replaced first, and then the fields of the new part.
+    """
     fields = _fields(thing)
+    changes = {name: value for name, value in values.items() if name in fields}
     deeper = {name: value for name, value in values.items() if name not in fields}
-    changes = {
-        name: replaced(part, **deeper)
-        for name, part in fields.items()
-        if _is_record(part) and deeper.keys() & settings_of(part).keys()
-    }
-    changes |= {name: value for name, value in values.items() if name in fields}
+    for name, part in (fields | changes).items():
+        if _is_record(part) and deeper.keys() & settings_of(part).keys():
+            changes[name] = replaced(part, **deeper)
     result: Any = thing
     if not changes:
         return thing

@@ -8,6 +8,7 @@ also be off by Monte Carlo noise. For other noise, put `<!-- within 0.03 -->` ab
 import math
 import re
 import subprocess
+import warnings
 from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
@@ -76,14 +77,19 @@ def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, ca
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "100")
     namespace, outputs, wrong = {"__name__": "__main__"}, [], []
-    for previous, block in zip([None, *blocks(page)], blocks(page), strict=False):
+    found = blocks(page)
+    for previous, block, following in zip([None, *found], found, [*found[1:], None], strict=False):
         if block.language == "text":
             assert previous and previous.language in ("python", "sh"), block.code
             trials, within = fewest_trials(previous.code), float(block.within or 0)
             if not agrees(block.code, outputs[-1], trials, within):
                 wrong.append(f"shown:\n{block.code}printed:\n{outputs[-1]}")
         elif block.language == "python":
-            exec(block.code, namespace)
+            with warnings.catch_warnings():
+                if following and "UserWarning" in following.code:  # any other is an error
+                    warnings.simplefilter("always", UserWarning)
+                    warnings.showwarning = lambda text, *_: print(f"UserWarning: {text}")
+                exec(block.code, namespace)
         elif block.language == "toml":
             Path(block.code.splitlines()[0].lstrip("# ")).write_text(block.code)
         else:

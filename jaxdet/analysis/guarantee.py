@@ -9,6 +9,7 @@ from jax import Array
 from jaxdet import checks
 from jaxdet.detectors.certificate import Caught, catches
 from jaxdet.detectors.certified import Certified, certified_table, honest_law
+from jaxdet.detectors.proofs import decides_as_built_in
 from jaxdet.model.counts import Counts
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Prediction, Scenario, check_scenario, error_rate
@@ -22,7 +23,9 @@ MAX_VECTORS = 2**27
 def guarantee(detector: Certified, scenario: Scenario) -> Prediction:
     r"""The exact rates of `Certified`, with $m$ = 0 to $M$ of the ordinary reports tampered with.
 
-    Any attack's rates are a mixture of these, so `pf.max()` is the worst case:
+    Under the assumptions of `Certified`, among them that tampering and withholding are independent
+    of the readings, any tampering's rates are a mixture of these. Withholding can only lower them.
+    So `pf.max()` is the worst case:
 
     $$ P_f = \sum_m P(m) P_f(m) \le \max_m P_f(m). $$
 
@@ -52,6 +55,11 @@ def guarantee(detector: Certified, scenario: Scenario) -> Prediction:
             "has the same Pf, or use simulate"
         )
     network, n = scenario.network, scenario.network.n_ordinary
+    if not decides_as_built_in(detector, network):
+        raise ValueError(
+            f"detector is {type(detector).__name__}, which does not decide as Certified does, and "
+            "guarantee holds for that rule alone; give a plain Certified, or use simulate"
+        )
     state, table = detector.init(network), certified_table(detector, network)
     pmfs = [honest_law(network, sparsity).pmf for sparsity in (0.0, float(scenario.sparsity))]
     every, rates = list(catches(n, table.unused)), np.zeros((2, n + 1))

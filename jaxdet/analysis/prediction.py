@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdet import checks
+from jaxdet.analysis.caution import Both, warn_if_far_off
 from jaxdet.analysis.exact import exact_rates
 from jaxdet.analysis.gaussian import gaussian_deflection, gaussian_rates
 from jaxdet.analysis.rates import Rates
 from jaxdet.analysis.saddlepoint import reference_window, saddlepoint_rates
+from jaxdet.compiling import is_outermost
 from jaxdet.detectors.methods import Caller, Request
+from jaxdet.detectors.proofs import check_obeys
 from jaxdet.detectors.protocols import AnyDetector, check_detector
 from jaxdet.model.scenario import Prediction, Scenario, check_scenario, error_rate
 from jaxdet.model.sizes import Sizes, for_any_size
@@ -49,6 +52,10 @@ def predict(detector: AnyDetector, scenario: Scenario, *, method: str = "gaussia
             Both work under `jit`, `vmap` and `grad`. `"exact"` sums over the word counts of equal
             sensors, on the host; it refuses more than 4e8 / K count vectors.
 
+    Warns:
+        UserWarning: Outside a transform, if the Gaussian method's $P_f$ or $P_d$ is likely to be
+            off by half or more. It names the methods that apply.
+
     Examples:
         >>> import jaxdet as jd
         >>> network = jd.Network([-1.0, 0.0, 1.0], n_sensors=40, n_reference=10, signal_var=5.0)
@@ -60,6 +67,34 @@ def predict(detector: AnyDetector, scenario: Scenario, *, method: str = "gaussia
         exact: pf 0.063, pd 0.44
     """
     checks.choice("method", method, METHODS)
+    request = checked_request("predict", detector, scenario)
+    if method != "gaussian" or not is_outermost():
+        return answer(request, method)
+    request.check(method)
+    sizes = Sizes.of(scenario.network)
+
+    def moved(shift: float) -> tuple[Prediction, Both]:
+        return for_any_size(lambda truth: _with_terms(detector, truth, sizes, shift), scenario)
+
+    rates, terms = moved(0.0)
+    warn_if_far_off(request, rates, terms, lambda shift: moved(shift)[1])
+    return rates
+
+
+@formula_jit
+def _with_terms(
+    detector: AnyDetector, scenario: Scenario, sizes: Sizes, shift: float
+) -> tuple[Prediction, Both]:
+    rates, terms = gaussian_rates(detector, scenario, sizes, shift)
+    return _with_error(rates, scenario), terms
+
+
+def _with_error(rates: Rates, scenario: Scenario) -> Prediction:
+    return Prediction(rates.pf, rates.pd, error_rate(scenario.prior, rates.pf, rates.miss))
+
+
+def quietly(detector: AnyDetector, scenario: Scenario, method: str) -> Prediction:
+    """`predict` without its warning, for a search that calls it again and again."""
     return answer(checked_request("predict", detector, scenario), method)
 
 
@@ -89,7 +124,7 @@ def _approximately(
 def _gaussian(
     detector: AnyDetector, scenario: Scenario, sizes: Sizes, pfa: Array | None
 ) -> Prediction:
-    return _at_each(pfa, lambda rule: gaussian_rates(rule, scenario, sizes), detector, scenario)
+    return _at_each(pfa, lambda rule: gaussian_rates(rule, scenario, sizes)[0], detector, scenario)
 
 
 @filter_jit
@@ -109,8 +144,7 @@ def _at_each(
     scenario: Scenario,
 ) -> Prediction:
     def point(rule: AnyDetector) -> Prediction:
-        pf, pd, miss = rates(rule)
-        return Prediction(pf, pd, error_rate(scenario.prior, pf, miss))
+        return _with_error(rates(rule), scenario)
 
     if pfa is None:
         return point(detector)
@@ -142,6 +176,7 @@ def roc(
             f"use {cure} a setting of its own"
         )
     request.check(method)
+    check_obeys(detector, scenario.network, "pfa", [settings_of(detector)["pfa"] / 2])
     pfa = checks.open_probability("pfa", pfa, scalar=False)
     if method != "exact":
         return _approximately(detector, scenario, method, pfa)

@@ -1,8 +1,10 @@
 """The entry point, and the one place where errors become messages and exit codes."""
 
+import functools
 import inspect
 import pkgutil
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Annotated, Any
@@ -61,8 +63,16 @@ def _top_level(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Bad input gives one line on standard error and exit code 2."""
+
+    @functools.cache  # each is said once
+    def note(text: str) -> None:
+        print(f"jaxdet: warning: {printable(text)}", file=sys.stderr)
+
     try:
-        return app(arguments, prog_name="jaxdet", standalone_mode=False) or 0
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", "placement='exact'")
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
+            return app(arguments, prog_name="jaxdet", standalone_mode=False) or 0
     except ValueError as error:
         message = str(error)
     except OSError as error:

@@ -57,7 +57,8 @@ KEYED = {"Certified": "captured", "Cusum": "run_length"}  # each with the flag t
 WITHOUT_REFERENCES = ("LRT", "GLRT", "LMPT", *KEYED)
 CUSUM_NOTE = (
     "Cusum starts afresh after an alarm, so its Pf and Pd are chances of one in the last round "
-    "alone; jaxdet.run_lengths measures its delay."
+    "alone; jaxdet.run_lengths measures its delay. Its run length holds only if tampering and "
+    "missing reports are independent of the readings."
 )
 
 

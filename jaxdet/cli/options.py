@@ -25,7 +25,11 @@ class DetectorFlags:
     )
     captured: Annotated[int, Option(help="Sensors that Certified allows to send anything.")] = 0
     run_length: Annotated[
-        float, Option(help="Cusum's least mean number of rounds to a false alarm.")
+        float,
+        Option(
+            help="Cusum's least mean number of rounds to a false alarm, if tampering and missing "
+            "reports are independent of the readings."
+        ),
     ] = 1e6
 
 

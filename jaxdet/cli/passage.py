@@ -10,7 +10,7 @@ from jaxdet.capabilities import has_memory
 from jaxdet.cli.terminal import attack_text
 from jaxdet.model.corruption import corrupt_rounds
 from jaxdet.model.memory import attack_state
-from jaxdet.model.scenario import Scenario
+from jaxdet.model.scenario import Scenario, warn_of_rounding
 from jaxdet.shapes import Rounds
 
 
@@ -22,6 +22,7 @@ class Passage:
         self.attack = scenario.attack if attack else None
         self.network = scenario.network if link else replace(scenario.network, link=None)
         self.state = attack_state(self.attack, self.network)
+        warn_of_rounding(self.network, self.attack, self.placement)
 
     def deliver(self, words: np.ndarray, count: int) -> Rounds:
         """The reports for the next block, in which `count` rounds are real and the rest padding."""

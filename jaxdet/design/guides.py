@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxdet.analysis.gaussian import gaussian_scores
-from jaxdet.analysis.prediction import predict
+from jaxdet.analysis.prediction import quietly
 from jaxdet.design.loop import Limit, Loss
 from jaxdet.design.objectives import RATES, Objective, defender_sign, merit
 from jaxdet.model.network import Network
@@ -70,7 +70,7 @@ def _scored_rates(
         rate, margin, spread = (x[:, 0] for x in found)
         rates = Prediction(rate[0], rate[1], error_rate(scenario.prior, rate[0], 1 - rate[1]))
         return rates, _probits(rate, 2.5 / objective.trials, safe.ratio(margin, spread))
-    rates, network = predict(detector, scenario, method=objective.method), scenario.network
+    rates, network = quietly(detector, scenario, objective.method), scenario.network
     lattice = network.n_words == 2 and network.equal_sensors
     if lattice and settings_of(detector).get("calibration") == "saddlepoint":
         detector = replaced(detector, calibration="gaussian")

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdet import capabilities, checks
 from jaxdet.analysis.divergences import chernoff_information, kl_divergence
-from jaxdet.analysis.prediction import deflection, predict
+from jaxdet.analysis.prediction import deflection, quietly
 from jaxdet.detectors.classical import LRT
 from jaxdet.model.attacks import Attack
 from jaxdet.model.network import Network
@@ -116,7 +116,7 @@ class Objective(Pytree):
         if self.figure == "deflection":
             return deflection(detector, scenario)
         if self.method != "monte_carlo":
-            return getattr(predict(detector, scenario, method=self.method), self.figure)
+            return getattr(quietly(detector, scenario, self.method), self.figure)
         key = jax.random.key(0) if key is None else key
         rates = estimate_rates(key, detector, scenario, trials=self.trials, warmup=self.rounds - 1)
         return getattr(rates, self.figure)

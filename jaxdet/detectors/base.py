@@ -42,14 +42,13 @@ class BuiltIn(Pytree):
     def _initial_state(self, network: Network) -> State:
         return ()
 
-    def _one_round(self, network: Network, reports: Data) -> Words:
-        self._check(network)
-        reports = checked_reports(network, reports)
-        if reports.ndim != 1:
-            raise ValueError(
-                f"reports has shape {reports.shape}; give step one round, and detect many"
-            )
-        return reports
+
+def one_round(network: Network, reports: Data) -> Words:
+    """Refuse anything but `(N,)` reports."""
+    reports = checked_reports(network, reports)
+    if reports.ndim != 1:
+        raise ValueError(f"reports has shape {reports.shape}; give step one round, and detect many")
+    return reports
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +99,8 @@ class OnCounts(BuiltIn):
     @counts_then_decides
     def step(self, network: Network, state: State, reports: Data) -> tuple[State, Decision]:
         """The next state and the decision, for one round of `(N,)` reports."""
-        return _count_and_decide(self, network, state, self._one_round(network, reports))
+        self._check(network)
+        return _count_and_decide(self, network, state, one_round(network, reports))
 
 
 class OnLinearTest(OnCounts):
@@ -120,7 +120,8 @@ class OnReports(BuiltIn):
 
     def step(self, network: Network, state: State, reports: Data) -> tuple[State, Decision]:
         """The next state and the decision, for one round of `(N,)` reports."""
-        return _step(self, network, state, self._one_round(network, reports))
+        self._check(network)
+        return _step(self, network, state, one_round(network, reports))
 
     def _step(self, network: Network, state: State, reports: Words) -> tuple[State, Decision]:
         raise NotImplementedError

@@ -224,6 +224,11 @@ def _offset(decision: Decision, scale: np.ndarray, pfa: float) -> tuple[float, i
     heard = scale > 0
     statistic = np.asarray(decision.statistic, np.float64)[heard]
     level = np.asarray(decision.threshold, np.float64)[heard]
+    if (np.asarray(decision.detected, bool)[heard] & (statistic < level)).any():
+        raise ValueError(
+            "detector fires with its statistic below its threshold, so no higher level can hold "
+            "its pfa; make it fire on statistic > threshold, or give trust_model=True"
+        )
     margins = np.sort((statistic - level) / scale[heard])
     short = max(0, math.ceil(1 / pfa - 1e-9) - 1 - len(margins))
     if short:

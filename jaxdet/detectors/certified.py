@@ -55,7 +55,8 @@ class Certified(AtRate, OnCounts):
     $$ P\left(\sum_i w_{u_i}(D) \gt \lambda(D) \mid m\right) \le \mathrm{pfa}. $$
 
     That holds too if reports are withheld. It assumes independent sensors whose noise is as the
-    network says, and an attacker who knows neither the key nor the readings.
+    network says, and an attacker without the key. Which reports are tampered with, withheld or
+    lost must be independent of the readings.
 
     `Decision.flip_rate` estimates the share of the reports tampered with or missing: the higher
     it is, the less silence says. With over 0.45 tampered with, the detector cannot decide, and

@@ -52,7 +52,10 @@ class Cusum(OnReports):
     $$ W \leftarrow \max(W, 0) + \sum_i \log e_i, $$
 
     is an e-detector ([Shin 2022][shin2022]). It raises an alarm when $W$ passes `log(run_length)`,
-    and starts $W$ again from 0. Its assumptions are those of `Certified`, but sensors may differ.
+    and starts $W$ again from 0. Its assumptions are those of `Certified`, but sensors may differ,
+    none may be captured, and the readings must be independent from round to round too. Which
+    reports are tampered with, withheld or lost must be independent of the round's readings: if
+    only small ones go missing, the rest look like a signal.
 
     An unused word lets it learn each sensor's rate of tampering, and lean on the others.
     `Decision.flagged` marks those whose rate is over 0.25, and `flip_rate` is the mean rate.

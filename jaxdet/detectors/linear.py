@@ -69,7 +69,7 @@ class _LinearRule(Protocol):
 def linear_test_of(
     detector: AnyDetector, network: Network, counts: Counts, sparsity: Scalar
 ) -> LinearTest:
-    """The test of a detector for which `capabilities.has_linear_test` holds."""
+    """The test of a detector that offers one."""
     return cast(_LinearRule, detector).linear_test(network, counts, sparsity)
 
 
@@ -107,12 +107,6 @@ def _dependence(detector: AnyDetector, network: Network, words: Real, sizes: Siz
         return test.weights, test.level - shift
 
     return Dependence(*capabilities.reads(test, words, 0.0, 0.0))
-
-
-def has_fixed_weights(detector: AnyDetector, network: Network) -> bool:
-    """Whether the detector's test is linear, and the same whatever the reports."""
-    linear = capabilities.has_linear_test(detector, network)
-    return linear and not any(dependence(detector, network))
 
 
 def fixed_statistics(

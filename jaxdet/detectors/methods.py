@@ -6,9 +6,13 @@ A refusal takes its cure from the same tests that refuse, so the cure is not ref
 import math
 from typing import Literal, NamedTuple
 
-from jaxdet.capabilities import has_count_rule, has_linear_test
+import jax
+
+from jaxdet.capabilities import has_count_rule, offers_linear_test
+from jaxdet.checks import is_traced
 from jaxdet.compiling import is_concrete
-from jaxdet.detectors.linear import dependence, has_fixed_weights
+from jaxdet.detectors.linear import dependence
+from jaxdet.detectors.proofs import Standing, contradicts, standing
 from jaxdet.detectors.protocols import AnyDetector
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Scenario, coupling
@@ -83,8 +87,8 @@ class Request(NamedTuple):
         detector, network = self.detector, self.scenario.network
         name = type(detector).__name__
         if method == "importance":
-            if has_fixed_weights(detector, network):
-                return None
+            if offers_linear_test(detector, network) and not any(dependence(detector, network)):
+                return self._doubt(what)
             return f"{what} tilts a linear_test of fixed weights, and detector is {name}"
         if not has_count_rule(detector, network):
             return (
@@ -96,19 +100,39 @@ class Request(NamedTuple):
                 return f"{what} needs equal sensors, and the network has per-sensor settings"
             if not self.on_host():
                 return f"{what} runs on the host, and not under jit, vmap or grad"
-        elif not has_linear_test(detector, network):
-            return (
-                f"detector is {name}, which has no linear_test to go with its decide, and {what} "
-                "needs one"
-            )
-        elif method == "saddlepoint":
+            return None
+        if method == "saddlepoint" and offers_linear_test(detector, network):
             reads = dependence(detector, network)
             if reads.words or reads.sparsity:
                 return (
                     f"{what} needs fixed weights, or ones that the references alone set, and "
                     f"those of {name} depend on the ordinary sensors' words"
                 )
+        return self._doubt(what)
+
+    def _doubt(self, what: str) -> str | None:
+        """Why `linear_test` cannot stand for `decide`, if so."""
+        detector, scenario = self.detector, self.scenario
+        found, name = standing(detector, scenario.network), type(detector).__name__
+        if found is Standing.ABSENT:
+            return (
+                f"detector is {name}, which has no linear_test to go with its decide, and {what} "
+                "needs one"
+            )
+        if found is Standing.CLAIMED and not coupling(scenario) and self._is_known():
+            with jax.core.eval_context():
+                found = Standing.OUTDATED if contradicts(detector, scenario) else found
+        if found is Standing.OUTDATED:
+            return (
+                f"detector is {name}, whose linear_test is not the test that its decide applies "
+                f"from the state that its init gives, and {what} needs that test"
+            )
         return None
+
+    def _is_known(self) -> bool:
+        """Whether the detector and the scenario hold no traced value."""
+        both = self.detector, self.scenario
+        return not any(map(is_traced, jax.tree.leaves(both))) and not hidden_tracers(both)
 
 
 def _exact_surely_fits(network: Network) -> bool:

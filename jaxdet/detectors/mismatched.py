@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxdet import capabilities
+from jaxdet.detectors.base import one_round
 from jaxdet.detectors.linear import LinearTest, linear_test_of
 from jaxdet.detectors.protocols import (
     AnyDetector,
@@ -12,7 +13,7 @@ from jaxdet.detectors.protocols import (
     decide_counts,
     decide_reports,
 )
-from jaxdet.model.counts import Counts
+from jaxdet.model.counts import Counts, count_words
 from jaxdet.model.network import Network, check_network
 from jaxdet.pytree import Pytree
 from jaxdet.shapes import Data, Scalar, State
@@ -47,6 +48,12 @@ class Mismatched(Pytree):
     def init(self, network: Network) -> State:
         """The state before the first round."""
         check_network(network)
+        changed = capabilities.overridden(self)
+        if "linear_test" in changed and "decide" not in changed:
+            raise ValueError(
+                f"{type(self).__name__} overrides linear_test, which the decide of Mismatched does "
+                "not call; override it in the detector inside"
+            )
         for name in ("n_sensors", "n_reference", "n_words"):
             true, believed = getattr(network, name), getattr(self.network, name)
             if true != believed:
@@ -59,6 +66,11 @@ class Mismatched(Pytree):
     @capabilities.counts_then_decides
     def step(self, network: Network, state: State, reports: Data) -> tuple[State, Decision]:
         """The next state and the decision, for one round of `(N,)` reports."""
+        if self.decide is not None and capabilities.overridden(self):
+            counts = count_words(
+                self.network if self.per_sensor else network, one_round(network, reports)
+            )
+            return decide_counts(self, network, state, counts)
         return decide_reports(self.detector, self.network, state, reports)
 
     @property
@@ -78,7 +90,7 @@ class Mismatched(Pytree):
     @property
     def linear_test(self) -> Callable[[Network, Counts, Scalar], LinearTest] | None:
         """The test that `decide` applies; None if the detector gives none."""
-        if not capabilities.has_linear_test(self.detector, self.network):
+        if not capabilities.offers_linear_test(self.detector, self.network):
             return None
         return lambda _, counts, sparsity: linear_test_of(
             self.detector, self.network, self._pooled(counts), sparsity

@@ -13,6 +13,7 @@ import tomli_w
 from jax import Array
 
 from jaxdet import checks
+from jaxdet.capabilities import overridden
 from jaxdet.files.documents import FORMAT_VERSION, check_version, naming, read_document
 from jaxdet.files.links import link_of_rate, rate_of_link
 from jaxdet.files.output import write_atomically
@@ -144,10 +145,10 @@ def _part_table(field: str, part: Any) -> dict[str, Any]:
 
 def _plain(thing: Any) -> Any:
     for cls in (Scenario, Network):
-        if isinstance(thing, cls) and _names(thing) != _names(cls):
+        if isinstance(thing, cls) and (_names(thing) != _names(cls) or overridden(thing)):
             raise ValueError(
-                f"{cls.__name__.lower()} is a {type(thing).__name__}, with fields that a file "
-                f"cannot hold; give a plain {cls.__name__}"
+                f"{cls.__name__.lower()} is a {type(thing).__name__}, with fields or methods that "
+                f"a file cannot hold; give a plain {cls.__name__}"
             )
     if dataclasses.is_dataclass(thing):
         values = {name: getattr(thing, name) for name in _names(thing)}

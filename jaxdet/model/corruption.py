@@ -14,7 +14,7 @@ from jaxdet.model.attacks import check_attack
 from jaxdet.model.delivery import check_delivered, choose_liars, deliver, over_rounds
 from jaxdet.model.memory import AnyAttack, attack_state
 from jaxdet.model.network import MISSING, Network
-from jaxdet.model.scenario import PLACEMENTS
+from jaxdet.model.scenario import PLACEMENTS, warn_of_rounding
 from jaxdet.model.words import checked_reports
 from jaxdet.pytree import filter_jit
 from jaxdet.shapes import Data, Flag, Rounds, State, Words
@@ -74,6 +74,7 @@ def corrupt(
                 "give the whole recording in one call"
             )
         state = _state_after(key, network, attack, state, placement, first)
+    warn_of_rounding(network, attack, placement)
     rounds = jnp.atleast_2d(reports)
     present = jnp.broadcast_to(present, len(rounds))
     _, rounds = corrupt_rounds(key, network, attack, state, rounds, present, placement, first)

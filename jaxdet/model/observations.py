@@ -147,7 +147,7 @@ def check_observation(observation: Observation) -> None:
     if capabilities.is_built_in(observation):
         return
     z = np.array([-1e4, -3, -1, -0.3, 0, 0.3, 1, 3, 1e4])[:, None]
-    probed, slopes, mirrored = _probe(observation, z)
+    probed, slopes, asymmetry = _probe(observation, z)
     if probed.shape != z.shape:
         raise ValueError(
             f"observation.tail() gives shape {probed.shape} for z of shape {z.shape}; "
@@ -160,8 +160,11 @@ def check_observation(observation: Observation) -> None:
     shown = f"observation.tail() is {np.round(values, 3).tolist()} at z = {z[:, 0].tolist()}"
     if not (falls and (abs(values - 0.5) <= 0.5 + 1e-6).all()):
         raise ValueError(f"{shown}; give the probability above z, which falls from 1 to 0")
-    if not np.allclose(mirrored[:, 0], values, atol=1e-4):
-        raise ValueError(f"{shown}, which is not symmetric about its centre(); leave centre out")
+    if np.any(np.asarray(asymmetry) > 1e-4):
+        raise ValueError(
+            f"{shown}, and with or without a signal it is not symmetric about its centre(); "
+            "leave centre out"
+        )
     if not np.isfinite(slopes[1:-1]).all():
         raise ValueError(
             f"{shown}, and its derivative in the sparsity at 0 is not finite; write it so that "
@@ -173,4 +176,10 @@ def check_observation(observation: Observation) -> None:
 def _probe(observation: Observation, z: Real) -> tuple[Array, Array, Array]:
     snr = jnp.ones((1, 1))
     values, slopes = jax.jvp(lambda p: jnp.asarray(observation.tail(z, p, snr)), (0.0,), (1.0,))
-    return values, slopes, jnp.add(*tails(observation, z, 0.0, snr))
+
+    def asymmetry(sparsity: Array, snr: Array) -> Array:
+        mirrored = jnp.add(*tails(observation, z, sparsity, snr))
+        return abs(mirrored - observation.tail(z, sparsity, snr))
+
+    snrs = jnp.array([1.0, 5.0, 0.5]).reshape(3, 1, 1)
+    return values, slopes, jax.vmap(asymmetry)(jnp.array([0.0, 0.2, 1.0]), snrs)

@@ -13,7 +13,7 @@ from jaxdet.model import draws
 from jaxdet.model.delivery import check_delivered, choose_liars, deliver, over_rounds
 from jaxdet.model.memory import attack_state
 from jaxdet.model.network import check_per_sensor_size
-from jaxdet.model.scenario import Scenario, check_scenario
+from jaxdet.model.scenario import Scenario, check_scenario, warn_of_rounding
 from jaxdet.model.sensors import Sensors, sensors_of
 from jaxdet.pytree import filter_jit
 from jaxdet.shapes import ByWord, Data, Flag, Mask, State, Words
@@ -101,6 +101,7 @@ def sample_reports(key: Array, scenario: Scenario, present: Data) -> Array:
             f"present has {present.size:,} rounds, too many to hold for this network; "
             f"give at most {most:,}, or use simulate"
         )
+    warn_of_rounding(scenario.network, scenario.attack, scenario.placement)
     reports = _sample_reports(checks.random_key(key), scenario, present)
     return check_delivered(scenario.network, scenario.attack, reports)
 

@@ -3,9 +3,12 @@
 from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxdet import capabilities, checks
+from jaxdet.compiling import is_outermost
 from jaxdet.model.attacks import TAKE_ANY_SCENARIO, check_attack
 from jaxdet.model.memory import AnyAttack
 from jaxdet.model.network import Network, check_network
@@ -28,7 +31,8 @@ class Scenario(Pytree):
         attack: What the Byzantines do; None for no attack.
         prior: The probability that the signal is present in a round ($\pi_1$).
         placement: Who is Byzantine, drawn once per trial. `"random"`: each sensor independently.
-            `"exact"`: `round(fraction * n)` of the references and of the ordinary sensors.
+            `"exact"`: `round(fraction * n)` of the references and of the ordinary sensors. Drawing
+            them warns if rounding moves either share by over a fifth.
         dimension: $D$, the length of the Bernoulli-Gaussian signal, whose support all sensors
             share. None is the Gaussian limit of a large $D$, as in [Quan 2024][quan2024].
 
@@ -68,6 +72,24 @@ class Scenario(Pytree):
 def check_scenario(scenario: object) -> None:
     """Refuse anything but a scenario."""
     checks.instance("scenario", scenario, Scenario, "Scenario(network, 0.05)")
+
+
+def warn_of_rounding(network: Network, attack: AnyAttack, placement: str) -> None:
+    """Outside a transform, warn if exact placement moves a share of Byzantines by over a fifth."""
+    if placement != "exact" or attack is None or not is_outermost():
+        return
+    fraction = np.asarray(attack.fraction, jax.dtypes.canonicalize_dtype(float))
+    references = 0 if capabilities.spares_references(attack) else network.n_reference
+    moved = []
+    for n, kind in ((network.n_ordinary, "ordinary sensors"), (references, "references")):
+        asked = fraction * fraction.dtype.type(n)  # in the sampler's precision, for its ties
+        if abs(np.round(asked) - asked) > 0.20001 * asked:
+            moved.append(f"{np.round(asked):.0f} of the {n} {kind}")
+    if moved:
+        checks.warn(
+            f"placement='exact' rounds a fraction of {fraction:.3g} to {' and '.join(moved)}; "
+            "give a fraction that makes whole numbers, or placement='random'"
+        )
 
 
 class Coupling(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array
 from jaxdet import checks
 from jaxdet.capabilities import has_count_rule, has_memory
 from jaxdet.detectors.protocols import check_detector
-from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
+from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario, warn_of_rounding
 from jaxdet.pytree import STATIC, Pytree
 from jaxdet.shapes import Real, State
 
@@ -68,6 +68,7 @@ class Experiment(Pytree):
         warmup = checks.integer("warmup", warmup, 0, MAX_ROUNDS)
         past = None if present is None else _given_past(checked_present(present, warmup + rounds))
         state = check_detector(detector, scenario.network)
+        warn_of_rounding(scenario.network, scenario.attack, scenario.placement)
         stateless = () if jax.tree.leaves(state) else (state,)
         experiment = cls(detector, scenario, rounds, warmup or None, past, stateless)
         return experiment if experiment.remembers else replace(experiment, warmup=None, past=None)

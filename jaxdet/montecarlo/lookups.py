@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int8, Int32
 
 from jaxdet import capabilities
 from jaxdet.detectors.linear import dependence, linear_statistic
+from jaxdet.detectors.proofs import Standing, standing
 from jaxdet.model.counts import expected_counts, full_counts
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Scenario
@@ -181,10 +182,10 @@ class WeightTable(Alarms):
 
 
 def _weight_table(detector: Any, network: Network) -> WeightTable | None:
-    """None unless the table is small, and the test ignores the ordinary sensors' words."""
+    """None unless the table is small, and the test is proved and ignores the ordinary words."""
     weights = (network.n_reference + 1) * network.n_words * network.n_ordinary
     small = weights <= _MAX_WEIGHTS and network.n_words <= _MAX_WORDS
-    if not small or network.equal_sensors or not capabilities.has_linear_test(detector, network):
+    if not small or network.equal_sensors or standing(detector, network) is not Standing.PROVED:
         return None
     return _fill_weights(detector, network)
 

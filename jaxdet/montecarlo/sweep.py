@@ -10,13 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxdet import capabilities, checks
+from jaxdet.detectors.mismatched import Mismatched
+from jaxdet.detectors.proofs import check_obeys
 from jaxdet.detectors.protocols import check_detector
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
 from jaxdet.montecarlo.columns import RATES, Columns, rate_columns
+from jaxdet.montecarlo.display import brief
 from jaxdet.montecarlo.progress import progress_bar, wants_bar
 from jaxdet.montecarlo.simulate import finished, prepare, simulate
 from jaxdet.settings import replaced, settings_of
+
+_SIZES = {"n_sensors", "n_reference"}
 
 
 class Case(NamedTuple):
@@ -48,13 +53,16 @@ def sweep(
     Args:
         key: A JAX random key. Each row has trials of its own.
         detectors: One, a list, or a mapping from their labels. In place of a detector you may
-            give a function that makes one from each point's scenario.
+            give a function that makes one from each point's scenario. No field of the scenario
+            then overwrites what it chose.
         scenario: The truth, but for what `over` replaces.
         over: The values of each field to vary: of the scenario, its network, observation or
             attack, or of the detectors, such as `"pfa"`. A detector that was told the truth
             about a field, as an LRT may be, goes on being told; `Mismatched` keeps its network.
             Write `"scenario.sparsity"` or `"detector.sparsity"` to change one side alone.
-            Several fields move together, and must be equally long.
+            Several fields move together, and must be equally long. An object, such as
+            `"attack"`, is replaced before its fields. A name that changes nothing at some point
+            is refused, but one detector may lack a setting that another has.
         trials: As in `simulate`.
         rounds: The rounds of a trial after `warmup`. The table has the rates of the last.
         warmup: As in `simulate`.
@@ -108,21 +116,70 @@ def sweep_cases(detectors: Any, scenario: Scenario, over: Any, grid: bool = Fals
     """Every row, checked before any is run."""
     check_scenario(scenario)
     labelled, points = _labelled(detectors, scenario), sweep_points(over, checks.flag("grid", grid))
-    known = {"scenario": set(settings_of(scenario)), "detector": set[str]()}
-    for detector in labelled.values():
-        known["detector"] |= set(settings_of(_made(detector, scenario)))
+    truths = [replaced(scenario, **_for("scenario", point)) for point in points]
+    rows = [
+        _row(label, detector, scenario, point, truth)
+        for (label, detector), (point, truth) in product(
+            labelled.items(), zip(points, truths, strict=True)
+        )
+    ]
+    known = {
+        "scenario": {name for truth in (scenario, *truths) for name in settings_of(truth)},
+        "detector": {name for row in rows for name in settings_of(row.case.detector)},
+    }
     for name in over:
         _check_name(name, known)
-    cases = []
-    for (label, detector), point in product(labelled.items(), points):
-        truth = replaced(scenario, **_for("scenario", point))
-        rule = _made(detector, truth)
-        kept = _beliefs(rule, scenario)
-        changes = {name: value for name, value in point.items() if name not in kept}
-        rule = replaced(rule, **_for("detector", changes))
-        check_detector(rule, truth.network)
-        cases.append(Case(label, point, rule, truth))
-    return cases
+        for place in range(len(points)):
+            _check_used(name, rows[place :: len(points)], known["scenario"])
+    for start in range(0, len(rows), len(points)):
+        _check_read(rows[start : start + len(points)])
+    return [row.case for row in rows]
+
+
+class _Row(NamedTuple):
+    """A case, and the names in `over` that reached its scenario and its detector."""
+
+    case: Case
+    of_scenario: set[str]
+    of_detector: set[str]
+
+
+def _row(label: str, detector: Any, base: Scenario, point: dict[str, Any], truth: Scenario) -> _Row:
+    rule = _made(detector, truth)
+    if rule is detector:
+        kept = _beliefs(rule, base)
+    else:  # the function has seen the scenario. Only the sizes of a Mismatched are no choice.
+        kept = set(settings_of(truth)) - (_SIZES if isinstance(rule, Mismatched) else set())
+    changes = {name: value for name, value in point.items() if name not in kept}
+    rule = replaced(rule, **_for("detector", changes))
+    check_detector(rule, truth.network)
+    reached = _reached("scenario", point, truth), _reached("detector", changes, rule)
+    return _Row(Case(label, point, rule, truth), *reached)
+
+
+def _reached(side: str, point: dict[str, Any], thing: Any) -> set[str]:
+    fields = _for(side, point).keys() & settings_of(thing).keys()
+    return {f"{side}.{name}" if f"{side}.{name}" in point else name for name in fields}
+
+
+def _check_used(name: str, rows: list[_Row], of_scenario: set[str]) -> None:
+    """Refuse a name that misses a row of one point. A detector may lack what another has."""
+    missed = [row.case for row in rows if name not in row.of_scenario | row.of_detector]
+    if missed and (len(missed) == len(rows) or name in of_scenario):
+        raise ValueError(
+            f"over has {name!r}, which changes nothing for {missed[0].name} at "
+            f"{brief(missed[0].point)}; sweep that point apart, without {name!r}"
+        )
+
+
+def _check_read(rows: list[_Row]) -> None:
+    """Refuse a name that sets a field of one detector, which never reads it."""
+    first = rows[0]
+    detector, network = first.case.detector, first.case.scenario.network
+    for name in first.of_detector - first.of_scenario:
+        field, values = name.removeprefix("detector."), [row.case.point[name] for row in rows]
+        if others := [value for value in values if not _same(value, values[0])]:
+            check_obeys(detector, network, field, others)
 
 
 def _beliefs(detector: Any, scenario: Scenario) -> set[str]:
@@ -130,7 +187,7 @@ def _beliefs(detector: Any, scenario: Scenario) -> set[str]:
     own, true = settings_of(detector), settings_of(scenario)
     kept = {name for name in own.keys() & true.keys() if not _same(own[name], true[name])}
     if isinstance(own.get("network"), Network):
-        kept |= {"network", *settings_of(own["network"])} - {"n_sensors", "n_reference"}
+        kept |= {"network", *settings_of(own["network"])} - _SIZES
     return kept
 
 
@@ -201,6 +258,7 @@ def _check_name(name: Any, known: dict[str, set[str]]) -> None:
 
 
 def _for(side: str, point: dict[str, Any]) -> dict[str, Any]:
-    """The values that change one side, by their fields' names."""
-    values = {name.removeprefix(f"{side}."): value for name, value in point.items()}
-    return {name: value for name, value in values.items() if "." not in name}
+    """The values that change one side, by their fields' names. One that names the side wins."""
+    values, prefix = {str(name): value for name, value in point.items()}, f"{side}."
+    own = {name.removeprefix(prefix): values[name] for name in values if name.startswith(prefix)}
+    return {name: value for name, value in values.items() if "." not in name} | own

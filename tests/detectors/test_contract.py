@@ -1,11 +1,14 @@
 """What every detector must do."""
 
+from dataclasses import replace
+
 import chex
 import jax
 import numpy as np
 import pytest
 
 import jaxdet as jd
+from tests.keyed import keyed
 from tests.support import assert_finite, make_detector, small_network
 
 NAMES = [
@@ -18,16 +21,21 @@ NAMES = [
     "ELMPTRS",
     "EfficientScore",
     "Reputation",
+    "Certified",
+    "Cusum",
 ]
 
 
 @pytest.fixture(params=NAMES, scope="module")
 def case(request):
     truth = jd.Scenario(small_network(), 0.3, jd.FlipAttack(0.3, 0.8))
+    if request.param in ("Certified", "Cusum"):
+        truth = jd.Scenario(keyed(40), 0.3, jd.FlipAttack(0.3, 0.3))
     reports = np.array(jd.sample_reports(jax.random.key(0), truth, np.arange(30) % 2))
     reports[np.random.default_rng(0).random(reports.shape) < 0.1] = -1
     reports[[0, 7]] = -1
-    return make_detector(request.param, 0.1, truth), truth.network, reports
+    asked = 100.0 if request.param == "Cusum" else 0.1
+    return make_detector(request.param, asked, truth), truth.network, reports
 
 
 def assert_same(first, second):
@@ -62,10 +70,15 @@ def test_jit_vmap_and_grad_over_reports_and_settings(case):
     for index, (pair, words) in enumerate(zip(pairs, batch, strict=True)):
         row = jax.tree.map(lambda field, index=index: np.asarray(field)[index], together)
         assert_same(row, jd.detect(*pair, words))
+    assert_finite(gradients)
     unchanged = jd.detect(detector, pairs[1][1], batch[1])
     assert not np.allclose(unchanged.threshold, row.threshold, rtol=0.01)
-    assert_finite(gradients)
-    assert (np.asarray(gradients[0].pfa) > 0).all()
+    if isinstance(detector, jd.Cusum):  # the level of each round is log(run_length)
+        assert_same(gradients[0].run_length, -len(reports) / stacked[0].run_length)
+    elif isinstance(detector, jd.Certified):  # its table holds whole numbers
+        assert not np.asarray(gradients[0].pfa).any()
+    else:
+        assert (np.asarray(gradients[0].pfa) > 0).all()
 
 
 def test_a_missing_round_is_quiet_and_changes_nothing(case):
@@ -80,5 +93,11 @@ def test_a_missing_round_is_quiet_and_changes_nothing(case):
 def test_equal_sensors_given_one_by_one_decide_the_same(case):
     detector, network, reports = case
     ones = np.ones(40)
-    apart = small_network(thresholds=np.outer(ones, network.thresholds), noise_var=ones, gain=ones)
+    apart = replace(
+        network, thresholds=np.outer(ones, network.thresholds), noise_var=ones, gain=ones
+    )
+    if isinstance(detector, jd.Certified):
+        with pytest.raises(ValueError, match="needs equal sensors"):
+            jd.detect(detector, apart, reports)
+        return
     assert_same(jd.detect(detector, apart, reports), jd.detect(detector, network, reports))

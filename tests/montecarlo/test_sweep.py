@@ -90,3 +90,35 @@ def test_a_detector_follows_the_truth_only_where_it_knew_it():
 def test_bad_input_is_refused_before_any_trial(over, message):
     with pytest.raises(ValueError, match=message):
         jd.sweep(KEY, jd.LMPT(0.1), honest(), over=over, trials=10**13)
+
+
+def test_an_object_is_replaced_before_its_fields():
+    attacks = [jd.FlipAttack(0.3, 0.5), jd.FlipAttack(0.3, 1.0)]
+    over = {"fraction": [0.125], "attack": attacks, "network": [honest(1).network], "gain": [2.0]}
+    told = jd.LRT(0.1, sparsity=0.05)
+    for case, flip_prob in zip(sweep_cases(told, honest(), over, True), (0.5, 1), strict=True):
+        assert case.scenario.attack == case.detector.attack == jd.FlipAttack(0.125, flip_prob)
+        assert case.scenario.network == honest(1, gain=2.0).network
+
+
+def test_what_a_factory_chose_stays():
+    def make(truth):
+        return jd.BayesLRT(sparsity=2 * truth.sparsity)
+
+    cases = sweep_cases(make, honest(), {"sparsity": [0.024, 0.025]})
+    np.testing.assert_allclose([case.detector.sparsity for case in cases], [0.048, 0.05], 1e-6)
+    (case,) = sweep_cases(make, honest(), {"detector.sparsity": [0.25], "sparsity": [0.125]})
+    assert (case.detector.sparsity, case.scenario.sparsity) == (0.25, 0.125)
+
+
+@pytest.mark.parametrize(
+    ("over", "name"),
+    [
+        ({"attack": [None], "fraction": [0.1]}, "fraction"),
+        ({"attack": [jd.ChannelAttack(0.1, np.eye(4))], "flip_prob": [0.1]}, "flip_prob"),
+        ({"scenario.sparsity": [0.1], "sparsity": [0.2]}, "sparsity"),
+    ],
+)
+def test_a_name_that_changes_nothing_in_a_row_is_refused(over, name):
+    with pytest.raises(ValueError, match=f"'{name}', which changes nothing for LMPT"):
+        sweep_cases([jd.LMPT(0.1), jd.ELMPTRS(0.1, fraction=0.3)], scenario(), over)
