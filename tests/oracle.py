@@ -4,6 +4,8 @@ It shares no code with the package: readings are drawn and quantized, slopes are
 and the sparsity is found on a grid.
 """
 
+import itertools
+
 import numpy as np
 from scipy import optimize, stats
 from scipy.special import logsumexp, ndtr, ndtri, softmax
@@ -19,10 +21,13 @@ class Gaussian:
         return ndtr(z / np.sqrt(1 + p * snr))
 
     def draw(self, rng, shape, p, snr):
-        return rng.normal(size=shape) * np.sqrt(1 + p * snr)
+        return self.reading(rng.normal(size=shape), p, snr)
+
+    def reading(self, noise, p, snr):
+        return noise * np.sqrt(1 + p * snr)
 
 
-class GeneralizedGaussian:
+class GeneralizedGaussian(Gaussian):
     def __init__(self, observation):
         self.law = stats.gennorm(float(observation.shape))
 
@@ -30,15 +35,15 @@ class GeneralizedGaussian:
         return self.law.cdf(z * self.law.std() / np.sqrt(1 + p * snr))
 
     def draw(self, rng, shape, p, snr):
-        return self.law.rvs(shape, rng) / self.law.std() * np.sqrt(1 + p * snr)
+        return self.reading(self.law.rvs(shape, rng) / self.law.std(), p, snr)
 
 
 class MeanShift(Gaussian):
     def cdf(self, z, p, snr):
         return ndtr(z - p * np.sqrt(snr))
 
-    def draw(self, rng, shape, p, snr):
-        return rng.normal(size=shape) + p * np.sqrt(snr)
+    def reading(self, noise, p, snr):
+        return noise + p * np.sqrt(snr)
 
 
 class Impulsive:
@@ -246,3 +251,77 @@ class Plain:
             statistic, threshold, _ = self.decide(name, pfa, history, truth)
             rates.append(np.mean(statistic > threshold))
         return rates
+
+
+class Trials:
+    """Whole trials on random numbers that are drawn once, so that nearby settings share them.
+
+    Arrays are (rounds, trials, N). Each word of a keyed network goes through a real permutation.
+    """
+
+    def __init__(self, network, trials, rounds, seed):
+        rng, plain = np.random.default_rng(seed), Plain(network)
+        shape = rounds, trials, plain.n
+        self.noise = plain.law.draw(rng, shape, 0, 0).astype(np.float32)
+        self.lie, self.garble = rng.random((2, *shape), np.float32)
+        self.signal, self.awake = rng.random((2, rounds, trials, 1))
+        self.lots = rng.random(shape[1:])
+        groups = np.split(self.lots, [plain.r], axis=1)
+        self.ranks = [group.argsort(1).argsort(1) for group in groups]
+        orders = itertools.permutations(range(plain.k)) if network.keyed else [range(plain.k)]
+        self.orders = np.array(list(orders), np.int8)
+        self.secrets = plain.k * rng.integers(len(self.orders), size=shape)
+
+    def liars(self, fraction, exact, spared):
+        liars = self.lots < fraction
+        if exact:
+            liars = np.hstack([rank < round(fraction * rank.shape[1]) for rank in self.ranks])
+        liars[:, : self.ranks[0].shape[1]] &= not spared
+        return liars
+
+    def reports(self, network, p, prior, liars, channel, active=(1,), patience=np.inf):
+        """For each round: its reports without the signal, with it, and as they came to pass.
+
+        Liars use the channel in a round with the chance `active`, except for those whose last
+        `patience` words were all the top one.
+        """
+        plain, run = Plain(network), np.zeros(liars.shape, np.int8)
+        encode, decode = self.orders.ravel(), self.orders.argsort(1).astype(np.int8).ravel()
+        edges = np.float32(plain.edges.T / np.sqrt(plain.noise))
+        for t, secret in enumerate(self.secrets):
+            awake, futures = self.awake[t] < active[min(t, len(active) - 1)], []
+            for sparsity in (0, p):
+                readings = plain.law.reading(self.noise[t], sparsity, plain.power / plain.noise)
+                words = encode[secret + sum((readings > edge).view(np.int8) for edge in edges)]
+                longer = (run + 1) * (words == plain.k - 1)
+                lying = liars & awake & (longer < patience)
+                words[lying] = self.sent(channel, words[lying], self.lie[t][lying])
+                if plain.linked:
+                    words = self.sent(plain.link, words, self.garble[t])
+                futures.append(np.stack([decode[secret + words], longer]))
+            reports, run = np.where(self.signal[t] < prior, futures[1], futures[0])
+            yield futures[0][0], futures[1][0], reports
+
+    @staticmethod
+    def sent(channel, words, uniforms):
+        cuts = np.float32(np.cumsum(channel, axis=1).T[:-1])
+        return sum((uniforms > cut.take(words)).view(np.int8) for cut in cuts)
+
+    def score_tests(self, believed, rounds, pfa, learns):
+        """For each of `reports`' rounds: LMPT's statistic and level, or LMPTRS's if it `learns`."""
+        plain, deviant = Plain(believed), 0
+        if believed.keyed:
+            plain.link = np.mean([plain.link[np.ix_(order, order)] for order in self.orders], 0)
+        for t, (*futures, past) in enumerate(rounds):
+            shares = np.linspace(0, 1, (t + 1) * plain.r + 1)
+            x = (shares - plain.deviation(0)) / (plain.deviation(1) - plain.deviation(0))
+            x = np.clip(x, 0, 1) * learns
+            weights = plain.slope(x) / plain.pmf(0.0, x)
+            levels = -ndtri(pfa) * np.sqrt((weights * plain.slope(x)).sum((1, 2)))
+            tests = []
+            for reports in futures:
+                seen = deviant + (reports[:, : plain.r] != plain.k - 1).sum(1)
+                terms = weights[seen[:, None], np.arange(plain.n - plain.r), reports[:, plain.r :]]
+                tests.append([terms.sum(1), levels[seen]])
+            deviant += (past[:, : plain.r] != plain.k - 1).sum(1)
+            yield np.swapaxes(tests, 0, 1)

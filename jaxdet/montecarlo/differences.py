@@ -17,19 +17,31 @@ from jaxdet import capabilities
 from jaxdet.checks import Range
 from jaxdet.montecarlo.counting import Estimate, Plan, counted
 from jaxdet.montecarlo.experiment import Experiment
-from jaxdet.numerics import normal
+from jaxdet.numerics import normal, safe
 
 MAX_DIFFERENCES = 64
 _STEP, _STEP_TRIALS = 0.05, 100_000  # a share of a setting's size, up to so many trials
 _MOST_LEAP = 0.8  # a step that moves a rate by more standard scores than this is shortened
+_FINEST = 0.005  # but to no less than this share of itself
 
 
 class _Steps(NamedTuple):
-    """For each number of a setting: how far down and up it goes, and which numbers go with it."""
+    """For each number of a setting: how far down and up it goes, and which numbers go with it.
+
+    The step may be shortened to the share `finest` of that.
+    """
 
     down: Array
     up: Array
+    finest: Array
     together: Array
+
+
+class _Stairs(NamedTuple):
+    """How far a setting goes for one more Byzantine: in the smaller group, and in the ordinary."""
+
+    widest: float = 0.0
+    ordinary: float = 0.0
 
 
 class _Difference(NamedTuple):
@@ -52,9 +64,9 @@ def differences(
     """
     experiment, ends = build(*settings), np.cumsum([setting.size for setting in settings])
     share = _STEP * min(1.0, (_STEP_TRIALS / plan.trials) ** 0.2)
-    pairs = zip(settings, _least_steps(build, settings), strict=True)
-    downs, ups, groups = zip(*(_steps(experiment, *pair, share) for pair in pairs), strict=True)
-    down, up, together = jnp.concatenate(downs), jnp.concatenate(ups), block_diag(*groups)
+    pairs = zip(settings, _stairs(build, settings), strict=True)
+    *sizes, groups = zip(*(_steps(experiment, *pair, share) for pair in pairs), strict=True)
+    down, up, finest = map(jnp.concatenate, sizes)
     flat = jnp.concatenate([setting.ravel() for setting in settings])
     paired = Plan.of(experiment, plan.trials, plan.room, plan.margins, paired=True)
 
@@ -70,12 +82,12 @@ def differences(
         moves = jnp.stack([steps.up, -steps.down])[:, None] * steps.together[None]
 
         def attempt(last: _Difference) -> _Difference:
-            scale = last.scale / 3
+            scale = jnp.maximum(last.scale / 3, steps.finest)
             return _Difference(scale, lax.map(run, flat[None] + scale * moves))
 
         def too_wide(last: _Difference) -> Array:
             leap = jnp.abs(probit(last.ends.rate) - probit(centre.rate)[None]).max()
-            return (last.scale > 1) | ((leap > _MOST_LEAP) & (last.scale > 0.01))
+            return (last.scale > 1) | ((leap > _MOST_LEAP) & (last.scale > steps.finest))
 
         blank = jax.tree.map(lambda x: jnp.stack([x, x]), centre)
         scale, ends = lax.while_loop(too_wide, attempt, _Difference(jnp.array(3.0), blank))
@@ -83,19 +95,21 @@ def differences(
         run_over = scale * (steps.up + steps.down) * steps.together.sum()
         return jax.tree.map(lambda x: (x[0] - x[1]) / jnp.where(run_over > 0, run_over, 1), ends)
 
-    return lax.map(slope, _Steps(down, up, together))
+    return lax.map(slope, _Steps(down, up, finest, block_diag(*groups)))
 
 
-def _least_steps(build: Callable[..., Experiment], settings: list[Array]) -> list[float]:
-    """Exact placement rounds the fraction, so a step in that must span several stairs."""
+def _stairs(build: Callable[..., Experiment], settings: list[Array]) -> list[_Stairs]:
+    """Exact placement rounds the fraction, so a step in that must span whole stairs."""
     scenario = build(*settings).scenario
     if scenario.attack is None or scenario.placement != "exact":
-        return [0.0] * len(settings)
+        return [_Stairs()] * len(settings)
     read = capabilities.reads(lambda *own: build(*own).scenario.attack.fraction, *settings)  # type: ignore[union-attr]
-    return [2 * own / (scenario.network.n_reference or scenario.network.n_sensors) for own in read]
+    n, spared = scenario.network.n_ordinary, capabilities.spares_references(scenario.attack)
+    fewest = n if spared else min(n, scenario.network.n_reference or n)
+    return [_Stairs(own / fewest, own / n) for own in read]
 
 
-def _steps(experiment: Experiment, setting: Array, least: float, share: float) -> _Steps:
+def _steps(experiment: Experiment, setting: Array, stairs: _Stairs, share: float) -> _Steps:
     valid = next(_declared(experiment, setting), None) or _cautious(setting)
     usual = jnp.abs(setting).mean()
     step = share * (jnp.where(usual > 0, usual, 0.4) if valid.unit is None else valid.unit)
@@ -103,11 +117,13 @@ def _steps(experiment: Experiment, setting: Array, least: float, share: float) -
     if valid.relative:
         nearer = jnp.minimum(below, above)
         step = jnp.where(nearer > 0, share * nearer, step)
-    step, together = jnp.maximum(step, least), jnp.eye(setting.size)
+    step, together = jnp.maximum(step, 2 * stairs.widest), jnp.eye(setting.size)
+    finest = jnp.maximum(safe.ratio(jnp.full_like(setting, stairs.ordinary), step), _FINEST)
     if valid.tied:
         row, value = jnp.arange(setting.size) // setting.shape[-1], setting.ravel()
         together = ((row[:, None] == row[None]) & (value[:, None] == value[None])).astype(float)
-    return _Steps(jnp.minimum(step, below).ravel(), jnp.minimum(step, above).ravel(), together)
+    down, up = jnp.minimum(step, below), jnp.minimum(step, above)
+    return _Steps(down.ravel(), up.ravel(), finest.ravel(), together)
 
 
 def _declared(owner: Any, setting: Array) -> Iterator[Range]:

@@ -53,6 +53,20 @@ def test_traced_tables_hold_the_binomials(n, n_draws):
         np.testing.assert_allclose(masses, expected, rtol=3e-4, atol=3e-7)
 
 
+def test_a_steep_slope_in_an_exact_fraction_spans_whole_sensors():
+    def pf(key, fraction):
+        network, attack = jd.Network.from_rates(0.1, 0.9, 10), jd.FlipAttack(fraction, 1.0)
+        truth = jd.Scenario(network, 1.0, attack, placement="exact")
+        return jd.estimate_rates(key, jd.CountingRule(4), truth, trials=20_000).pf
+
+    def exact_pf(liars):
+        ones = np.arange(liars + 1)
+        return stats.binom.pmf(ones, liars, 0.9) @ stats.binom.sf(3 - ones, 10 - liars, 0.1)
+
+    mean, error = mean_and_error(pf, 0.3, 16)
+    assert abs(mean - (exact_pf(4) - exact_pf(2)) / 0.2) < SIGMAS * error < 0.1
+
+
 def paper(point, flips=jd.FlipAttack):
     network = replace(scenario().network, thresholds=point[:3])
     return jd.Scenario(network, 0.05, flips(0.3, point[3]))
