@@ -1,5 +1,4 @@
-from .analysis.blinding import blinding_fraction
-from .analysis.divergences import chernoff_information, kl_divergence
+from .analysis.divergences import blinding_fraction, chernoff_information, kl_divergence
 from .analysis.guarantee import guarantee
 from .analysis.information import efficiency, efficient_information, fisher_information
 from .analysis.planning import sensors_needed
@@ -11,7 +10,7 @@ from .design.paper import paper_scenario
 from .design.verdict import Optimum
 from .detectors.calibration import Calibration, calibrate
 from .detectors.certified import Certified
-from .detectors.classical import GLRT, LMPT, LRT
+from .detectors.classical import GLRT, LMPT, LRT, BayesLRT, CountingRule
 from .detectors.cusum import Cusum
 from .detectors.efficient import EfficientScore
 from .detectors.enhanced import EGLRTRS, ELMPTRS
@@ -21,22 +20,19 @@ from .detectors.mismatched import Mismatched
 from .detectors.protocols import CountRule, Decision, Detector, detect
 from .detectors.referenced import GLRTRS, LMPTRS
 from .detectors.reputation import Reputation
-from .detectors.textbook import BayesLRT, CountingRule
 from .files.scenarios import load_scenario, save_scenario
 from .files.simulations import load_simulation, save_simulation
 from .model.attacks import Attack, ChannelAttack, FlipAttack, InformedAttack
 from .model.baseline import Baseline, fit_baseline
-from .model.corruption import corrupt
 from .model.counts import Counts
-from .model.links import bit_errors
+from .model.delivery import corrupt
 from .model.memory import Scheduled, StatefulAttack, Watchful
-from .model.network import Network
+from .model.network import Network, bit_errors
 from .model.observations import Gaussian, GeneralizedGaussian, MeanShift, Observation
 from .model.pmfs import report_pmf
 from .model.reports import sample_reports
 from .model.scenario import Prediction, Scenario
-from .model.scrambling import decode, encode
-from .model.words import quantize
+from .model.words import decode, encode, quantize
 from .montecarlo.estimate import estimate_rates
 from .montecarlo.results import Simulation
 from .montecarlo.run_lengths import run_lengths

@@ -11,11 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxdet.capabilities import has_memory, is_informed
-from jaxdet.model.memory import Scheduled, Watchful
+from jaxdet._core.capabilities import has_memory, is_informed
+from jaxdet.model.memory import Scheduled, Watchful, innermost, wrappers
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.wrappers import innermost, wrappers
 
 # Far apart for colour-blind readers too, with markers so that colour is never the only cue.
 # Grey is kept for reference lines.

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxdet as jd
-from jaxdet import compiling
-from jaxdet.pytree import filter_jit, formula_jit
+from jaxdet._core import compiling
+from jaxdet._core.pytree import filter_jit, formula_jit
 
 LEVEL = "xla_backend_optimization_level"
 EFFORTS = 0.0, compiling.BRIEF, compiling.LONG

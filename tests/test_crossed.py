@@ -6,7 +6,6 @@ experiments have it both on and off.
 """
 
 import itertools
-from functools import cache
 from types import SimpleNamespace
 
 import jax
@@ -145,7 +144,9 @@ def test_every_pair_of_values_occurs():
 
 @pytest.mark.parametrize("case", CASES)
 def test_rates_and_gradients_match_numpy(case):
-    import time; t0=time.process_time()
+    import time
+
+    t0 = time.process_time()
     on, keys = features(case), jax.random.split(jax.random.key(case), KEYS)
     trials = Trials(networks(on, CENTRE)[0], PLAIN_TRIALS, sum(schedule(on).values()), case)
     expected = (plain_margins(on, CENTRE, trials) > 0).mean(-1)
@@ -155,13 +156,13 @@ def test_rates_and_gradients_match_numpy(case):
         both = jnp.stack([found.pf, found.pd])
         return both.mean(1), both
 
-    t1=time.process_time()
+    t1 = time.process_time()
     with jax.enable_x64(on.float64):
         result = jd.simulate(keys[0], *experiment(on, CENTRE), trials=100_000, **schedule(on))
-        t2=time.process_time()
+        t2 = time.process_time()
         run = jax.jit(jax.jacrev(rates, has_aux=True))
         slopes, values = jax.tree.map(lambda *x: np.stack(x, -1), *(run(CENTRE, k) for k in keys))
-    t3=time.process_time()
+    t3 = time.process_time()
     print(on, expected)
     assert_same_rate([result.pf, result.pd], result.trials, expected, PLAIN_TRIALS)
     assert_same_rate(values.mean(-1), KEYS * TRIALS, expected, PLAIN_TRIALS)
@@ -173,5 +174,18 @@ def test_rates_and_gradients_match_numpy(case):
         wide, wide_error = mean_and_error(((up > 0).mean(1) - (down > 0).mean(1)) / (2 * step))
         slope, error = mean_and_error(slopes[name])
         allowed = SIGMAS * np.hypot(error, wide_error) + BIAS * np.abs(wide)
-        print(f"{name:10}", *(np.round(x,3) for x in (slope, wide, error, wide_error, abs(slope-wide)/(allowed+1e-9), allowed/(abs(wide)+1e-9))))
-    print("times", t1-t0,t2-t1,t3-t2,time.process_time()-t3)
+        print(
+            f"{name:10}",
+            *(
+                np.round(x, 3)
+                for x in (
+                    slope,
+                    wide,
+                    error,
+                    wide_error,
+                    abs(slope - wide) / (allowed + 1e-9),
+                    allowed / (abs(wide) + 1e-9),
+                )
+            ),
+        )
+    print("times", t1 - t0, t2 - t1, t3 - t2, time.process_time() - t3)

@@ -14,8 +14,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.montecarlo.columns import Columns
-from jaxdet.montecarlo.display import brief
+from jaxdet.montecarlo.display import Columns, brief
 from jaxdet.montecarlo.progress import progress_bar
 
 KEY = jax.random.key(0)

@@ -12,7 +12,7 @@ from experiments.benchmarks import setting as s
 from experiments.benchmarks import with_numba, with_numpy
 from experiments.benchmarks.timing import medians
 from experiments.benchmarks.work import WORK, experiment, label, ours
-from jaxdet.numerics.philox import random_words
+from jaxdet.model.draws import random_words
 
 _BASELINES = {"NumPy": with_numpy, "Numba": with_numba}
 

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.pytree import filter_jit
+from jaxdet._core.shapes import Real, State
 from jaxdet.detectors.certificate import Caught, catches
 from jaxdet.detectors.certified import Certified, certified_table, honest_law
 from jaxdet.detectors.proofs import decides_as_built_in
@@ -14,8 +16,6 @@ from jaxdet.model.counts import Counts
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Prediction, Scenario, check_scenario, error_rate
 from jaxdet.numerics.lattice import lattice_shape
-from jaxdet.pytree import filter_jit
-from jaxdet.shapes import Real, State
 
 MAX_VECTORS = 2**27
 

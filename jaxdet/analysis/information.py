@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdet.capabilities import is_informed
+from jaxdet._core.capabilities import is_informed
+from jaxdet._core.pytree import filter_jit, formula_jit
+from jaxdet._core.shapes import ByWord, Scalar
 from jaxdet.detectors.efficient import efficient_score
 from jaxdet.model.attacks import Attack, check_memoryless
 from jaxdet.model.network import Network, check_network
@@ -13,8 +15,6 @@ from jaxdet.model.pmfs import deviation_split
 from jaxdet.model.sensors import Sensors, sensors_of
 from jaxdet.model.sizes import Sizes
 from jaxdet.numerics import safe, sums
-from jaxdet.pytree import filter_jit, formula_jit
-from jaxdet.shapes import ByWord, Scalar
 
 _QUADRATURE_POINTS = 2048
 

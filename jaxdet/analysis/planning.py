@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.settings import replaced
 from jaxdet.analysis.prediction import METHODS, answer, checked_request
-from jaxdet.detectors.protocols import AnyDetector
+from jaxdet.detectors.protocols import AnyDetector, pfa_of
 from jaxdet.model.network import MAX_SENSORS
 from jaxdet.model.scenario import Scenario
-from jaxdet.settings import replaced, settings_of
 
 
 class _Delivered(NamedTuple):
@@ -63,7 +63,7 @@ def sensors_needed(
         )
     request.check(method)
     least_pd = float(checks.open_probability("pd", pd))
-    pfa: Any = settings_of(detector).get("pfa")
+    pfa = pfa_of(detector)
     if pf is None and pfa is None:
         raise ValueError(
             f"pf is None, and {type(detector).__name__} has no pfa to take it from; "

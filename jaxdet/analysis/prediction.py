@@ -6,21 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdet import checks
-from jaxdet.analysis.caution import Both, warn_if_far_off
+from jaxdet._core import checks
+from jaxdet._core.compiling import is_outermost
+from jaxdet._core.pytree import filter_jit, formula_jit
+from jaxdet._core.shapes import Real
 from jaxdet.analysis.exact import exact_rates
-from jaxdet.analysis.gaussian import gaussian_deflection, gaussian_rates
-from jaxdet.analysis.rates import Rates
+from jaxdet.analysis.gaussian import Both, gaussian_deflection, gaussian_rates, warn_if_far_off
 from jaxdet.analysis.saddlepoint import reference_window, saddlepoint_rates
-from jaxdet.compiling import is_outermost
 from jaxdet.detectors.methods import Caller, Request
 from jaxdet.detectors.proofs import check_obeys
-from jaxdet.detectors.protocols import AnyDetector, check_detector
-from jaxdet.model.scenario import Prediction, Scenario, check_scenario, error_rate
+from jaxdet.detectors.protocols import AnyDetector, check_detector, pfa_of, with_pfa
+from jaxdet.model.scenario import Prediction, Rates, Scenario, check_scenario, error_rate
 from jaxdet.model.sizes import Sizes, for_any_size
-from jaxdet.pytree import filter_jit, formula_jit
-from jaxdet.settings import replaced, settings_of
-from jaxdet.shapes import Real
 
 METHODS = ("gaussian", "exact", "saddlepoint")
 
@@ -148,7 +145,7 @@ def _at_each(
 
     if pfa is None:
         return point(detector)
-    curve = jax.vmap(lambda value: point(replaced(detector, pfa=value)))(pfa.ravel())
+    curve = jax.vmap(lambda value: point(with_pfa(detector, value)))(pfa.ravel())
     return Prediction(*(rate.reshape(pfa.shape) for rate in curve))
 
 
@@ -169,20 +166,20 @@ def roc(
     """
     checks.choice("method", method, METHODS)
     request = checked_request("roc", detector, scenario)._replace(others=pfa)
-    if "pfa" not in settings_of(detector):
+    if pfa_of(detector) is None:
         cure = "sweep over" if request.on_host() else "estimate_rates at each value of"
         raise ValueError(
             f"detector is {type(detector).__name__}, which has no pfa for roc to vary; "
             f"use {cure} a setting of its own"
         )
     request.check(method)
-    check_obeys(detector, scenario.network, "pfa", [settings_of(detector)["pfa"] / 2])
+    check_obeys(detector, scenario.network, "pfa", [pfa_of(detector) / 2])
     pfa = checks.open_probability("pfa", pfa, scalar=False)
     if method != "exact":
         return _approximately(detector, scenario, method, pfa)
 
     def point(pfa: Array) -> Array:
-        return jnp.stack(answer(request._replace(detector=replaced(detector, pfa=pfa)), method))
+        return jnp.stack(answer(request._replace(detector=with_pfa(detector, pfa)), method))
 
     rates = jnp.array([*map(point, pfa.ravel())])
     return Prediction(*rates.T.reshape(3, *pfa.shape))

@@ -10,18 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdet.analysis.rates import Rates
+from jaxdet._core.shapes import ByWord, Scalar
 from jaxdet.detectors.linear import dependence, linear_statistic, linear_test_of
 from jaxdet.detectors.protocols import AnyDetector
 from jaxdet.model.counts import full_counts
 from jaxdet.model.network import Network
 from jaxdet.model.pmfs import deviation_split, true_pmf
-from jaxdet.model.scenario import Scenario
+from jaxdet.model.scenario import Rates, Scenario
 from jaxdet.model.sizes import Sizes
 from jaxdet.numerics import safe
 from jaxdet.numerics.counting import count_law, window_for
 from jaxdet.numerics.saddlepoint import StandardSum
-from jaxdet.shapes import ByWord, Scalar
 
 _BATCH_CELLS = 2**15
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jaxdet as jd
-from jaxdet import checks, plots
-from jaxdet.capabilities import setting
+from jaxdet import plots
+from jaxdet._core import checks
 from jaxdet.cli import options, report, terminal
 from jaxdet.cli.audit_plot import worst_rates
 from jaxdet.cli.catalogue import CUSUM_NOTE, DETECTORS, asked_text, detector_name, keyed_settings
@@ -18,10 +18,11 @@ from jaxdet.cli.scenario_flags import ScenarioFlags
 from jaxdet.cli.seeds import seed_key
 from jaxdet.design.audit import CAVEAT, checked_tactics
 from jaxdet.design.plans import TACTICS
+from jaxdet.detectors.protocols import pfa_of
 from jaxdet.files.output import check_outputs, write_atomically
 from jaxdet.files.scenarios import attack_table
-from jaxdet.model.wrappers import innermost, wrappers
-from jaxdet.montecarlo.columns import rate_columns
+from jaxdet.model.memory import innermost, wrappers
+from jaxdet.montecarlo.display import rate_columns
 
 _RATES = ("pf", "pd")
 
@@ -71,7 +72,7 @@ def audit(flags: ScenarioFlags, args: Audit) -> None:
         f"{name}, {terminal.setting_text(honest)}, {asked_text(name, args)}, round {args.rounds}"
     )
     write_atomically(record, text)
-    pfa = setting(detector(0.0), "pfa")
+    pfa = pfa_of(detector(0.0))
     write_atomically(plot, plots.render(worst_rates([baseline, *rows], pfa, title)))
     if args.as_json:
         print(text, end="")

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jaxdet as jd
-from jaxdet import checks
+from jaxdet._core import checks
 from jaxdet.cli.catalogue import DETECTORS, KEYED, WITHOUT_REFERENCES, detector_name
 from jaxdet.cli.commands import Compare
 from jaxdet.cli.over import flag_of

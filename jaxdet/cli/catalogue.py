@@ -26,7 +26,7 @@ Factory = Callable[[Settings, "jd.Scenario"], Any]
 
 
 def _clairvoyant(args: Settings, scenario: "jd.Scenario") -> Any:
-    from jaxdet.model.wrappers import innermost
+    from jaxdet.model.memory import innermost
 
     # An attack with memory has no pmf, so the LRT takes it to be on in every round.
     return jd.LRT(args.pfa, sparsity=scenario.sparsity, attack=innermost(scenario.attack))

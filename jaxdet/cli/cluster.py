@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxdet import checks
+from jaxdet._core import checks
 from jaxdet.cli.slurm import has_peers
 from jaxdet.cli.text import printable
 

@@ -4,8 +4,8 @@ import sys
 from typing import Any
 
 import jaxdet as jd
-from jaxdet import checks
-from jaxdet.capabilities import setting
+from jaxdet._core import checks
+from jaxdet._core.capabilities import setting
 from jaxdet.cli import cluster, options, report, terminal
 from jaxdet.cli.cases import Point, all_cases, chosen_detectors, scenario_at
 from jaxdet.cli.catalogue import CUSUM_NOTE, asked_text, keyed_settings
@@ -16,8 +16,8 @@ from jaxdet.cli.scenario_flags import ScenarioFlags
 from jaxdet.cli.schedule import run_cases
 from jaxdet.cli.seeds import seed_key
 from jaxdet.files.output import check_outputs, csv_text, write_atomically
-from jaxdet.model.wrappers import innermost
-from jaxdet.montecarlo.loose_digest import loose_digest
+from jaxdet.model.memory import innermost
+from jaxdet.montecarlo.origins import loose_digest
 from jaxdet.montecarlo.simulate import MAX_TRIALS
 from jaxdet.montecarlo.sweep import sweep_points
 

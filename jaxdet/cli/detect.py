@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 import jaxdet as jd
-from jaxdet import checks
-from jaxdet.capabilities import is_informed, setting
+from jaxdet._core import checks
+from jaxdet._core.capabilities import is_informed, setting
+from jaxdet._core.settings import settings_of
 from jaxdet.cli import options
 from jaxdet.cli.catalogue import DETECTORS, asked_text, detector_name
 from jaxdet.cli.commands import Detect
@@ -24,9 +25,8 @@ from jaxdet.detectors.classical import CALIBRATIONS
 from jaxdet.files.documents import naming
 from jaxdet.files.output import check_outputs
 from jaxdet.files.recordings import Recording, open_recording
+from jaxdet.model.memory import innermost
 from jaxdet.model.network import MAX_CELLS, MISSING, require_keyed
-from jaxdet.model.wrappers import innermost
-from jaxdet.settings import settings_of
 
 
 def detect(flags: ScenarioFlags, args: Detect) -> None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxdet as jd
-from jaxdet.capabilities import is_symmetric
+from jaxdet._core.capabilities import is_symmetric
 from jaxdet.cli.commands import Design
 from jaxdet.cli.scenario_flags import ScenarioFlags
 from jaxdet.design.spaces import ThresholdSpace

@@ -35,7 +35,7 @@ class LayoutFlags:
 
     def layout(self) -> "Layout":
         """The flags, checked."""
-        from jaxdet import checks
+        from jaxdet._core import checks
         from jaxdet.files.cells import Layout
 
         if self.long is not None and (self.wide or self.drop_columns):

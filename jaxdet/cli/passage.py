@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdet.capabilities import has_memory
+from jaxdet._core.capabilities import has_memory
+from jaxdet._core.shapes import Rounds
 from jaxdet.cli.terminal import attack_text
-from jaxdet.model.corruption import corrupt_rounds
+from jaxdet.model.delivery import corrupt_rounds
 from jaxdet.model.memory import attack_state
 from jaxdet.model.scenario import Scenario, warn_of_rounding
-from jaxdet.shapes import Rounds
 
 
 class Passage:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxdet as jd
-from jaxdet.capabilities import setting
 from jaxdet.cli.pieces import Piece, pieces
 from jaxdet.cli.text import listing
+from jaxdet.detectors.protocols import pfa_of
 from jaxdet.model.whitening import FOLDS
 
 
@@ -82,7 +82,7 @@ class Fitted(NamedTuple):
     def warnings(self) -> list[str]:
         """Why the false-alarm rate may not be the one asked for, and the cures."""
         fit, warnings = self.calibration, []
-        pfa = setting(fit.detector, "pfa")
+        pfa = pfa_of(fit.detector)
         if fit.rounds_short:
             warnings.append(
                 f"Warning: a baseline of {self.rows:,} rows is too short for pfa {float(pfa):g}, "

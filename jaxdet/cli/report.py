@@ -7,7 +7,7 @@ from typing import Any
 from jaxdet.files.documents import FORMAT_VERSION
 from jaxdet.files.scenarios import scenario_table
 from jaxdet.model.scenario import Scenario
-from jaxdet.montecarlo.columns import rate_columns
+from jaxdet.montecarlo.display import rate_columns
 from jaxdet.montecarlo.results import Simulation
 
 

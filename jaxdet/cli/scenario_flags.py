@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 import jaxdet as jd
-from jaxdet import checks
-from jaxdet.capabilities import setting
+from jaxdet._core import checks
+from jaxdet._core.capabilities import setting
 from jaxdet.cli.options import ScenarioOptions, given, number_list
 from jaxdet.design.paper import best_thresholds
 from jaxdet.files.links import link_of_rate, rate_of_link
+from jaxdet.model.memory import innermost, with_innermost, with_wrapper
 from jaxdet.model.observations import OBSERVATIONS
-from jaxdet.model.wrappers import innermost, with_innermost, with_wrapper
 
 _ATTACK_FLAGS = ("fraction", "flip_prob", "spare_references", "sleep", "active", "patience")
 _MAX_SLEEP = 2**20  # a schedule holds a number for each round

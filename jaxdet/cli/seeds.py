@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from jaxdet import checks
+from jaxdet._core import checks
 
 
 def seed_key(seed: int, name: str = "seed") -> Array:

@@ -9,8 +9,10 @@ import jax
 from typer import Exit
 
 import jaxdet as jd
-from jaxdet import checks, plots
-from jaxdet.capabilities import has_count_rule, setting
+from jaxdet import plots
+from jaxdet._core import checks
+from jaxdet._core.capabilities import has_count_rule, setting
+from jaxdet._core.settings import replaced, settings_of
 from jaxdet.cli import report, terminal
 from jaxdet.cli.catalogue import DETECTORS, KEYED, asked_text, detector_name
 from jaxdet.cli.commands import Attack, Design
@@ -18,10 +20,9 @@ from jaxdet.cli.seeds import seed_key
 from jaxdet.design.objectives import DIVERGENCES, FIGURES, METHODS, RATES
 from jaxdet.files.output import check_outputs, write_atomically
 from jaxdet.files.scenarios import scenario_table
+from jaxdet.model.memory import innermost, wrappers
 from jaxdet.model.scenario import MAX_ROUNDS
-from jaxdet.model.wrappers import innermost, wrappers
 from jaxdet.montecarlo.simulate import MAX_TRIALS
-from jaxdet.settings import replaced, settings_of
 
 INFORMATION = {"fisher": jd.fisher_information, "efficient": jd.efficient_information}
 OBJECTIVES = (*INFORMATION, *FIGURES)

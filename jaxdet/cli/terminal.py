@@ -13,10 +13,9 @@ from rich.table import Table
 
 from jaxdet.files.links import rate_of_link
 from jaxdet.files.scenarios import attack_table, scenario_table
-from jaxdet.model.memory import Watchful
+from jaxdet.model.memory import Watchful, innermost, wrappers
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.wrappers import innermost, wrappers
-from jaxdet.montecarlo.columns import RATES
+from jaxdet.montecarlo.display import RATES
 
 RATE_HEADINGS = ("Pf (95%)", "Pd (95%)", "Pe (95%)")
 

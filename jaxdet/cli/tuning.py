@@ -9,7 +9,7 @@ from jaxdet.cli.commands import Attack, Design
 from jaxdet.cli.keyed_design import design_start
 from jaxdet.cli.scenario_flags import ScenarioFlags
 from jaxdet.cli.study import Study
-from jaxdet.model.wrappers import innermost, with_innermost
+from jaxdet.model.memory import innermost, with_innermost
 
 
 def attack(flags: ScenarioFlags, args: Attack) -> None:

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdet import checks
-from jaxdet.design.candidates import Candidates
-from jaxdet.design.plans import PATIENCE, TACTICS, Plan
+from jaxdet._core import checks
+from jaxdet.design.plans import PATIENCE, TACTICS, Candidates, Plan
 from jaxdet.design.race import Race
 from jaxdet.detectors.protocols import AnyDetector, check_detector
 from jaxdet.model.memory import AnyAttack

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
+from jaxdet._core.settings import replaced, settings_of
+from jaxdet._core.shapes import Scalar
 from jaxdet.analysis.gaussian import gaussian_scores
 from jaxdet.analysis.prediction import quietly
 from jaxdet.design.loop import Limit, Loss
@@ -20,8 +22,6 @@ from jaxdet.montecarlo.chunks import Room
 from jaxdet.montecarlo.estimate import estimate
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.numerics import normal, safe
-from jaxdet.settings import replaced, settings_of
-from jaxdet.shapes import Scalar
 
 DEFENDER, ATTACKER = -1, 1
 _SATURATED = 4.0  # standard scores

@@ -21,10 +21,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.pytree import STATIC, Pytree
+from jaxdet._core.shapes import Flag, Scalar
 from jaxdet.montecarlo.progress import Bar, progress_bar
-from jaxdet.pytree import STATIC, Pytree
-from jaxdet.shapes import Flag, Scalar
 
 _MAX_CELLS = 2**28
 _PENALTY, _MULTIPLIER_RATE = 3.0, 0.05

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdet import capabilities, checks
+from jaxdet._core import capabilities, checks
+from jaxdet._core.pytree import STATIC, Pytree
+from jaxdet._core.shapes import Real
 from jaxdet.analysis.divergences import chernoff_information, kl_divergence
 from jaxdet.analysis.prediction import deflection, quietly
 from jaxdet.detectors.classical import LRT
@@ -16,8 +18,6 @@ from jaxdet.model.attacks import Attack
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import MAX_ROUNDS, PLACEMENTS, Scenario
 from jaxdet.montecarlo.estimate import MAX_TRIALS, estimate_rates
-from jaxdet.pytree import STATIC, Pytree
-from jaxdet.shapes import Real
 
 ObjectiveFunction = Callable[[Network, Any], Array]
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.pytree import Pytree, jit_for
 from jaxdet.analysis.information import fisher_information
 from jaxdet.design.guides import ATTACKER, DEFENDER, is_noisy, is_rate, loss_of
 from jaxdet.design.loop import Loss, Search
@@ -19,7 +20,6 @@ from jaxdet.design.spaces import AttackSpace, SettingSpace, ThresholdSpace
 from jaxdet.design.verdict import Findings, Optimum, verdict
 from jaxdet.model.attacks import Attack, check_attack
 from jaxdet.model.network import Network, check_network
-from jaxdet.pytree import Pytree, jit_for
 
 _REPLY = Search(optimizer=None, starts=2, steps=250, rtol=0.0)
 _FRESH_STEPS = 600

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdet import checks
+from jaxdet._core import checks
 from jaxdet.model.attacks import FlipAttack
 from jaxdet.model.network import MAX_WORDS, Network
 from jaxdet.model.observations import Gaussian

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxdet._core.pytree import Sealed, jit_for
 from jaxdet.design.plans import Plan, rows_of
 from jaxdet.model.scenario import Scenario
 from jaxdet.montecarlo import chunks, counting
 from jaxdet.montecarlo.experiment import Experiment
-from jaxdet.pytree import Sealed, jit_for
 
 _MOST_BATCHES = 2**10  # of one heat
 _USUAL_BATCHES, _MOST_LANES = 2**9, 2**8

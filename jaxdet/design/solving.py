@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import ndtr, ndtri
 
-from jaxdet import compiling
+from jaxdet._core import compiling
+from jaxdet._core.pytree import jit_for
+from jaxdet._core.shapes import Scalar
 from jaxdet.analysis.information import efficient_information, fisher_information
 from jaxdet.design.guides import is_rate, loss_of
 from jaxdet.design.loop import Loss, LossFunction, Paths, Search
@@ -25,8 +27,6 @@ from jaxdet.model.network import Network
 from jaxdet.montecarlo.results import Simulation
 from jaxdet.montecarlo.simulate import simulate
 from jaxdet.numerics import safe
-from jaxdet.pytree import jit_for
-from jaxdet.shapes import Scalar
 
 _SELDOM = 20  # a search is seldom repeated, so it may run longer to save a second of compiling
 _POLISH_ROUNDS = 64

@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.pytree import STATIC, Pytree, formula_jit
+from jaxdet._core.settings import replaced, settings_of
 from jaxdet.model.attacks import ATTACKS
 from jaxdet.model.network import MAX_WORDS, Network, check_network
 from jaxdet.model.observations import Observation
 from jaxdet.model.sensors import sensors_of
 from jaxdet.numerics import normal, safe
-from jaxdet.pytree import STATIC, Pytree, formula_jit
-from jaxdet.settings import replaced, settings_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,16 +5,16 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxdet import checks
-from jaxdet.capabilities import counts_then_decides
+from jaxdet._core import checks
+from jaxdet._core.capabilities import counts_then_decides
+from jaxdet._core.pytree import STATIC, Pytree, filter_jit
+from jaxdet._core.shapes import Data, Real, Scalar, State, Words
 from jaxdet.detectors.linear import LinearTest
 from jaxdet.detectors.protocols import Decision, decide_counts
 from jaxdet.model.attacks import Attack, check_memoryless, refuse_memory
 from jaxdet.model.counts import Counts, count_words
 from jaxdet.model.network import Network, check_network
 from jaxdet.model.words import checked_reports
-from jaxdet.pytree import STATIC, Pytree, filter_jit
-from jaxdet.shapes import Data, Real, Scalar, State, Words
 
 
 class BuiltIn(Pytree):

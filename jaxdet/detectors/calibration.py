@@ -8,11 +8,18 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxdet import checks
-from jaxdet.capabilities import setting
-from jaxdet.detectors.protocols import AnyDetector, Decision, check_detector, detect, run_rounds
+from jaxdet._core import checks
+from jaxdet._core.shapes import Data, State
+from jaxdet.detectors.protocols import (
+    AnyDetector,
+    Decision,
+    check_detector,
+    detect,
+    pfa_of,
+    run_rounds,
+)
 from jaxdet.model.baseline import Baseline, fit_baseline
-from jaxdet.model.corruption import corrupt
+from jaxdet.model.delivery import corrupt
 from jaxdet.model.memory import AnyAttack
 from jaxdet.model.network import MISSING, Network, check_network
 from jaxdet.model.whitening import (
@@ -25,8 +32,6 @@ from jaxdet.model.whitening import (
     previous,
 )
 from jaxdet.model.words import quantize
-from jaxdet.settings import settings_of
-from jaxdet.shapes import Data, State
 
 _HUGE = 1e30  # deviations: the same word as infinity, whose differences would be NaN
 _ROUNDING = 1e-5  # of a level, so that a tie with a held-out round stays no alarm
@@ -155,7 +160,7 @@ def calibrate(
             )
         words = corrupt(key, network, attack, words, present=False)
     decision = detect(detector, network, words)
-    pfa = settings_of(detector).get("pfa", setting(detector, "pfa"))  # a wrapper's may lie inside
+    pfa = pfa_of(detector)
     offset, short = (0.0, 0) if pfa is None else _offset(decision, _scale(network, words), pfa)
     return replace(
         plain,

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.pytree import STATIC, filter_jit
+from jaxdet._core.shapes import Real, Scalar, State
 from jaxdet.detectors.base import AtRate, OnCounts
 from jaxdet.detectors.certificate import (
     NEVER,
@@ -23,8 +25,6 @@ from jaxdet.model.counts import Counts
 from jaxdet.model.network import Network, require_keyed
 from jaxdet.model.sensors import sensors_of
 from jaxdet.numerics import sums
-from jaxdet.pytree import STATIC, filter_jit
-from jaxdet.shapes import Real, Scalar, State
 
 MAX_SENSORS = 4000
 LEAST_PFA = 1e-10

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.shapes import ByGroup, ByWord, Real, Scalar, State, Words
 from jaxdet.detectors.base import OnReports
 from jaxdet.detectors.protocols import Decision
 from jaxdet.model.counts import one_hot
 from jaxdet.model.network import MISSING, Network, check_per_sensor_size, require_keyed
 from jaxdet.model.sensors import Sensors, sensors_of
 from jaxdet.numerics import safe, sums
-from jaxdet.shapes import ByGroup, ByWord, Real, Scalar, State, Words
 
 _FORGETTING = 0.98
 _PRIOR_RATE, _PRIOR_ROUNDS = 0.1, 3.0

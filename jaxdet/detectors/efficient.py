@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxdet._core.shapes import ByGroup, ByWord, Scalar, State
 from jaxdet.detectors.base import AtRate, OnCounts
 from jaxdet.detectors.estimates import sum_over_reports
 from jaxdet.detectors.linear import LinearTest, linear_statistic
@@ -14,7 +15,6 @@ from jaxdet.model.network import Network
 from jaxdet.model.sensors import Sensors, sensors_of
 from jaxdet.numerics import normal, safe, sums
 from jaxdet.numerics.roots import clipped_root
-from jaxdet.shapes import ByGroup, ByWord, Scalar, State
 
 
 class Efficient(NamedTuple):

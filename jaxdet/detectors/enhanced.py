@@ -6,18 +6,17 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.compiling import stored
+from jaxdet._core.shapes import ByWord, Real, Scalar, State, Words
 from jaxdet.detectors.base import AtBestSparsity, AtRate, OnReports
-from jaxdet.detectors.estimates import estimate_flip_rate
-from jaxdet.detectors.history import History
+from jaxdet.detectors.estimates import History, estimate_flip_rate
 from jaxdet.detectors.protocols import Decision
 from jaxdet.detectors.weights import decide_at_best_sparsity, ratio_test, score_test
 from jaxdet.model.counts import Counts, count_ordinary, count_words, one_hot, tally
 from jaxdet.model.network import Network
 from jaxdet.model.sensors import Sensors, sensors_of
 from jaxdet.numerics import safe, sums
-from jaxdet.numerics.fusion import stored
-from jaxdet.shapes import ByWord, Real, Scalar, State, Words
 
 # Labels that stand in for a sensor's report. Those that are counted lie just below the words.
 _SILENT_NOW, _SUSPECT, _NEVER_HEARD = -3, -2, -1

@@ -1,4 +1,4 @@
-"""Maximum-likelihood estimates of the flip rate and of the sparsity."""
+"""What the detectors learn from the reports: tallies, the flip rate and the sparsity."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdet import checks
-from jaxdet.model.counts import Counts
-from jaxdet.model.network import MAX_SENSORS
+from jaxdet._core import checks
+from jaxdet._core.compiling import stored
+from jaxdet._core.shapes import ByWord, Real, Scalar
+from jaxdet.model.counts import Counts, count_words, one_hot
+from jaxdet.model.network import MAX_SENSORS, Network, check_per_sensor_size
 from jaxdet.model.sensors import Sensors
 from jaxdet.numerics import safe, sums
-from jaxdet.numerics.fusion import stored
 from jaxdet.numerics.roots import highest_peak
-from jaxdet.shapes import ByWord, Real, Scalar
 
 _GRID_POINTS = 16
 _UNROLLED_WORDS = 8
@@ -95,3 +95,22 @@ def sum_over_reports(words: ByWord) -> Callable[..., Scalar]:
     return lambda function, *arrays: reduce(
         add, (n * function(*(array[k, 0] for array in arrays)) for k, n in enumerate(counts))
     )
+
+
+class History(NamedTuple):
+    """The `(K, M)` word counts of each ordinary sensor so far, and the references' tally."""
+
+    words: Array
+    references: ReferenceTally
+
+    @classmethod
+    def empty(cls, network: Network) -> "History":
+        """The history before any report."""
+        check_per_sensor_size(network)
+        words = jnp.zeros((network.n_words, network.n_ordinary), jnp.int32)
+        return cls(words, ReferenceTally.empty())
+
+    def add(self, network: Network, reports: Array) -> "History":
+        """The history after one more round."""
+        words = self.words + one_hot(network, reports[network.n_reference :])
+        return History(words, self.references.add(count_words(network, reports)))

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, vmap
 
-from jaxdet import capabilities
+from jaxdet._core import capabilities
+from jaxdet._core.pytree import Pytree, filter_jit
+from jaxdet._core.shapes import Real, Scalar
 from jaxdet.detectors.protocols import AnyDetector, Decision
 from jaxdet.model.counts import Counts, expected_counts, full_counts
 from jaxdet.model.network import Network
@@ -16,8 +18,6 @@ from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
 from jaxdet.numerics import sums
 from jaxdet.numerics.saddlepoint import StandardSum
-from jaxdet.pytree import Pytree, filter_jit
-from jaxdet.shapes import Real, Scalar
 
 
 @dataclass(frozen=True, eq=False)

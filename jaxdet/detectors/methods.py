@@ -8,15 +8,15 @@ from typing import Literal, NamedTuple
 
 import jax
 
-from jaxdet.capabilities import has_count_rule, offers_linear_test
-from jaxdet.checks import is_traced
-from jaxdet.compiling import is_concrete
+from jaxdet._core.capabilities import has_count_rule, offers_linear_test
+from jaxdet._core.checks import is_traced
+from jaxdet._core.compiling import is_concrete
+from jaxdet._core.pytree import hidden_tracers
 from jaxdet.detectors.linear import dependence
 from jaxdet.detectors.proofs import Standing, contradicts, standing
 from jaxdet.detectors.protocols import AnyDetector
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Scenario, coupling
-from jaxdet.pytree import hidden_tracers
 
 MAX_EXACT_CELLS = 4 * 10**8
 """The most count vectors under one hypothesis, times the number of words."""

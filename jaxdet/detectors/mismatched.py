@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from jaxdet import capabilities
+from jaxdet._core import capabilities
+from jaxdet._core.pytree import Pytree
+from jaxdet._core.shapes import Data, Scalar, State
 from jaxdet.detectors.base import one_round
 from jaxdet.detectors.linear import LinearTest, linear_test_of
 from jaxdet.detectors.protocols import (
@@ -15,8 +17,6 @@ from jaxdet.detectors.protocols import (
 )
 from jaxdet.model.counts import Counts, count_words
 from jaxdet.model.network import Network, check_network
-from jaxdet.pytree import Pytree
-from jaxdet.shapes import Data, Scalar, State
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from jaxdet.capabilities import spares_references
+from jaxdet._core.capabilities import spares_references
 from jaxdet.detectors.protocols import Decision
+from jaxdet.model.memory import innermost
 from jaxdet.model.pmfs import true_pmf
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.wrappers import innermost
 
 _CHANCE = 1e-3  # of a doubt under the attack itself
 _STRAY = 0.02  # a share that honest sensors may reach

@@ -14,8 +14,11 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxdet import capabilities
-from jaxdet.capabilities import inherited, is_built_in, same_result
+from jaxdet._core import capabilities
+from jaxdet._core.capabilities import inherited, is_built_in, same_result
+from jaxdet._core.pytree import filter_jit, formula_jit
+from jaxdet._core.settings import replaced
+from jaxdet._core.shapes import Real, State
 from jaxdet.detectors.base import AtBestSparsity, BuiltIn
 from jaxdet.detectors.linear import dependence, linear_statistic, linear_test_of
 from jaxdet.detectors.mismatched import Mismatched
@@ -24,9 +27,6 @@ from jaxdet.model.counts import Counts, expected_counts, full_counts
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
-from jaxdet.pytree import filter_jit, formula_jit
-from jaxdet.settings import replaced
-from jaxdet.shapes import Real, State
 
 _MOST_TRIED, _TRIED_CELLS = 1024, 2**20
 

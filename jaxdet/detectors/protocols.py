@@ -5,13 +5,13 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdet import capabilities, checks
+from jaxdet._core import capabilities, checks
+from jaxdet._core.pytree import filter_jit
+from jaxdet._core.settings import replaced, settings_of
+from jaxdet._core.shapes import Data, Rounds, State, Words
 from jaxdet.model.counts import Counts, count_words
 from jaxdet.model.network import Network
 from jaxdet.model.words import checked_reports
-from jaxdet.pytree import filter_jit
-from jaxdet.settings import replaced, settings_of
-from jaxdet.shapes import Data, Rounds, State, Words
 
 T = TypeVar("T")
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax.numpy as jnp
 
+from jaxdet._core.shapes import Scalar, State
 from jaxdet.detectors.base import AtBestSparsity, AtRate, OnCounts
 from jaxdet.detectors.estimates import ReferenceTally, estimate_flip_rate
 from jaxdet.detectors.linear import LinearTest
@@ -13,7 +14,6 @@ from jaxdet.detectors.weights import decide_at_best_sparsity, ratio_test, score_
 from jaxdet.model.counts import Counts
 from jaxdet.model.network import Network
 from jaxdet.model.sensors import sensors_of
-from jaxdet.shapes import Scalar, State
 
 
 class _PlugIn(AtRate, OnCounts):

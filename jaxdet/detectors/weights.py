@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdet._core.shapes import ByGroup, ByWord, Scalar
 from jaxdet.detectors.estimates import estimate_sparsity
 from jaxdet.detectors.linear import LinearTest
 from jaxdet.detectors.protocols import Decision
@@ -13,7 +14,6 @@ from jaxdet.model.attacks import Attack
 from jaxdet.model.counts import Counts
 from jaxdet.model.sensors import Sensors
 from jaxdet.numerics import normal, safe, sums
-from jaxdet.shapes import ByGroup, ByWord, Scalar
 
 
 class Weighing(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxdet import checks
-from jaxdet.model.links import bit_errors
+from jaxdet._core import checks
+from jaxdet.model.network import bit_errors
 
 
 def link_of_rate(rate: Any, n_words: int) -> Array:

@@ -12,16 +12,16 @@ import numpy as np
 import tomli_w
 from jax import Array
 
-from jaxdet import checks
-from jaxdet.capabilities import overridden
+from jaxdet._core import checks
+from jaxdet._core.capabilities import overridden
 from jaxdet.files.documents import FORMAT_VERSION, check_version, naming, read_document
 from jaxdet.files.links import link_of_rate, rate_of_link
 from jaxdet.files.output import write_atomically
 from jaxdet.model.attacks import ATTACKS
+from jaxdet.model.memory import WRAPPERS
 from jaxdet.model.network import Network
 from jaxdet.model.observations import OBSERVATIONS, Gaussian
 from jaxdet.model.scenario import Scenario, check_scenario
-from jaxdet.model.wrappers import WRAPPERS
 
 # The fields that hold one of several classes, by `kind`. The first is the default.
 _KINDS: dict[str, dict[str, Any]] = {"attack": ATTACKS | WRAPPERS, "observation": OBSERVATIONS}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdet import checks
+from jaxdet._core import checks
 from jaxdet.files.documents import FORMAT_VERSION, check_version, naming, read_document
 from jaxdet.files.output import write_atomically
 from jaxdet.montecarlo.origins import Origin

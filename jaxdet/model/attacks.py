@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdet import capabilities, checks
+from jaxdet._core import capabilities, checks
+from jaxdet._core.pytree import STATIC, Pytree, jit_for
+from jaxdet._core.shapes import Real
 from jaxdet.model.network import Network
-from jaxdet.pytree import STATIC, Pytree, jit_for
-from jaxdet.shapes import Real
 
 TAKE_ANY_SCENARIO = (
     "For the rates in any scenario use plain simulate, or estimate_rates under jit, vmap or grad"

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdet import checks, frames
-from jaxdet.shapes import Data
+from jaxdet._core import checks
+from jaxdet._core.shapes import Data
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Baseline:
         A frame's columns are found by name, and any others are left out. Unnamed readings are
         taken in order.
         """
-        names, known = frames.labels(readings), self.columns
+        names, known = checks.labels(readings), self.columns
         if names is not None and known is not None and names != known:
             readings = _by_name(readings, names, known)
         readings = checks.data("readings", readings, np.nan)
@@ -69,7 +69,7 @@ def _by_name(readings: Data, names: tuple[Hashable, ...], known: tuple[Hashable,
             f"readings cannot be matched by name, since two columns are called {twice[0]!r}; "
             "rename one, or keep the baseline's order"
         )
-    return frames.selected(readings, list(known))
+    return checks.selected(readings, list(known))
 
 
 def fit_baseline(readings: Data) -> Baseline:
@@ -84,7 +84,7 @@ def fit_baseline(readings: Data) -> Baseline:
         >>> baseline.usable.tolist(), baseline.standardize([7.0, 7.0]).tolist()
         ([True, False], [2.0])
     """
-    columns = frames.labels(readings)
+    columns = checks.labels(readings)
     readings = np.asarray(checks.data("readings", readings, np.nan), np.float64)
     if readings.ndim != 2 or len(readings) < 2:
         raise ValueError(

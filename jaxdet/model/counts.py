@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdet._core.shapes import ByWord, Scalar
+from jaxdet._core.shapes import Counts as Counts
 from jaxdet.model.network import Network
 from jaxdet.model.pmfs import deviation_split, true_pmf
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes
 from jaxdet.numerics import sums
-from jaxdet.shapes import ByWord, Scalar
-from jaxdet.shapes import Counts as Counts
 
 
 def one_hot(network: Network, reports: Array) -> Array:

@@ -1,18 +1,18 @@
 """Attacks that change from round to round."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdet import capabilities, checks
+from jaxdet._core import capabilities, checks
+from jaxdet._core.pytree import STATIC, Pytree
+from jaxdet._core.shapes import Flag, Mask, Real, State, Words
 from jaxdet.model import draws
 from jaxdet.model.attacks import Attack, check_attack
 from jaxdet.model.network import MISSING, Network, check_per_sensor_size
-from jaxdet.pytree import STATIC, Pytree
-from jaxdet.shapes import Flag, Mask, Real, State, Words
 
 
 class StatefulAttack(Protocol):
@@ -182,3 +182,33 @@ class Watchful(_Wrapper):
         run = jnp.where(words == MISSING, run, longer)
         inner, lies = respond(key, network, self.attack, inner, words, liars, present)
         return _Memory(run, inner), jnp.where(run < self.patience, lies, words)
+
+
+WRAPPERS: dict[str, Any] = {"scheduled": Scheduled, "watchful": Watchful}
+
+
+def wrappers(attack: Any) -> list[Any]:
+    """The layers of `Scheduled` and `Watchful`, outermost first."""
+    return [attack, *wrappers(attack.attack)] if isinstance(attack, Scheduled | Watchful) else []
+
+
+def innermost(attack: Any) -> Any:
+    """What the Byzantines do when they do attack."""
+    layers = wrappers(attack)
+    return layers[-1].attack if layers else attack
+
+
+def with_innermost(attack: Any, inner: Any) -> Any:
+    """The same layers round another attack."""
+    for layer in reversed(wrappers(attack)):
+        inner = replace(layer, attack=inner)
+    return inner
+
+
+def with_wrapper(attack: Any, kind: type, **settings: Any) -> Any:
+    """The attack with these settings in its outermost layer of a kind, added if it has none."""
+    if not any(isinstance(layer, kind) for layer in wrappers(attack)):
+        return kind(attack, **settings)
+    if isinstance(attack, kind):
+        return replace(attack, **settings)  # type: ignore[type-var]
+    return replace(attack, attack=with_wrapper(attack.attack, kind, **settings))

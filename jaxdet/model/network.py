@@ -1,4 +1,4 @@
-"""The sensors and their quantizers."""
+"""The sensors, their quantizers and their links."""
 
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.pytree import STATIC, Pytree
+from jaxdet._core.shapes import Channel, Real
 from jaxdet.model.observations import Gaussian, MeanShift, Observation, check_observation
 from jaxdet.numerics import normal, safe
-from jaxdet.pytree import STATIC, Pytree
-from jaxdet.shapes import Real
 
 MAX_SENSORS = 2**24  # float32 counts are exact up to here
 MAX_WORDS = 2**10
@@ -233,3 +233,23 @@ def by_group(network: Network, value: Array, reference: bool) -> Array:
         return value
     value = jnp.broadcast_to(value, (network.n_sensors, *value.shape[1:]))
     return value[: network.n_reference] if reference else value[network.n_reference :]
+
+
+def bit_errors(bits: int, rate: Real) -> Channel:
+    """The link that sends a word as its binary number, and inverts each bit with this `rate`.
+
+    With $q$ bits and the rate $e$, two words that differ in $d$ bits have the entry
+
+    $$ L_{jk} = e^d (1 - e)^{q - d}. $$
+
+    Examples:
+        >>> import jaxdet as jd
+        >>> jd.bit_errors(bits=1, rate=0.25).tolist()
+        [[0.75, 0.25], [0.25, 0.75]]
+    """
+    bits = checks.integer("bits", bits, 1, MAX_WORDS.bit_length() - 1)
+    rate = checks.probability("rate", rate)
+    link = one_bit = jnp.array([[1 - rate, rate], [rate, 1 - rate]])
+    for _ in range(bits - 1):
+        link = jnp.kron(link, one_bit)
+    return link

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdet import capabilities, checks
+from jaxdet._core import capabilities, checks
+from jaxdet._core.pytree import Pytree, formula_jit
+from jaxdet._core.shapes import Real
 from jaxdet.numerics import normal, safe
-from jaxdet.numerics.cells import Tails
-from jaxdet.pytree import Pytree, formula_jit
-from jaxdet.shapes import Real
+from jaxdet.numerics.normal import Tails
 
 
 class Observation(Protocol):

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.pytree import formula_jit
+from jaxdet._core.shapes import ByWord, Real
 from jaxdet.model.attacks import Attack, check_memoryless
 from jaxdet.model.network import Network, check_network
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sensors import sensors_of
 from jaxdet.numerics import sums
-from jaxdet.pytree import formula_jit
-from jaxdet.shapes import ByWord, Real
 
 
 def true_pmf(scenario: Scenario, present: bool, reference: bool = False) -> ByWord:

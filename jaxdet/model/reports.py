@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdet import checks
-from jaxdet.capabilities import has_memory
+from jaxdet._core import checks
+from jaxdet._core.capabilities import has_memory
+from jaxdet._core.pytree import filter_jit
+from jaxdet._core.shapes import ByWord, Data, Flag, Mask, State, Words
 from jaxdet.model import draws
 from jaxdet.model.delivery import check_delivered, choose_liars, deliver, over_rounds
 from jaxdet.model.memory import attack_state
 from jaxdet.model.network import check_per_sensor_size
 from jaxdet.model.scenario import Scenario, check_scenario, warn_of_rounding
 from jaxdet.model.sensors import Sensors, sensors_of
-from jaxdet.pytree import filter_jit
-from jaxdet.shapes import ByWord, Data, Flag, Mask, State, Words
 
 MAX_REPORTS = 2**30
 

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdet import capabilities, checks
-from jaxdet.compiling import is_outermost
+from jaxdet._core import capabilities, checks
+from jaxdet._core.compiling import is_outermost
+from jaxdet._core.pytree import STATIC, Pytree
+from jaxdet._core.shapes import Real
 from jaxdet.model.attacks import TAKE_ANY_SCENARIO, check_attack
 from jaxdet.model.memory import AnyAttack
 from jaxdet.model.network import Network, check_network
 from jaxdet.model.observations import Gaussian
-from jaxdet.pytree import STATIC, Pytree
-from jaxdet.shapes import Real
 
 PLACEMENTS = ("random", "exact")
 MAX_DIMENSION = 10**6
@@ -136,3 +136,11 @@ class Prediction(NamedTuple):
 def error_rate(prior: Real, pf: Real, miss: Real) -> Array:
     """Pe, from the rates of false alarms and of misses."""
     return (1 - prior) * pf + prior * miss
+
+
+class Rates(NamedTuple):
+    """Pf, Pd and the rate of misses, whose digits `1 - pd` would lose."""
+
+    pf: Real
+    pd: Real
+    miss: Real

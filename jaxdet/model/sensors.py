@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdet.capabilities import spares_references
+from jaxdet._core.capabilities import spares_references
+from jaxdet._core.compiling import stored
+from jaxdet._core.shapes import ByEdge, ByWord, Channel, Scalar
 from jaxdet.model.network import Network, by_group, sensor_thresholds
 from jaxdet.model.observations import Observation, tails
 from jaxdet.numerics import safe, sums
-from jaxdet.numerics.cells import Tails, tail_change
-from jaxdet.numerics.fusion import stored
-from jaxdet.shapes import ByEdge, ByWord, Channel, Scalar
+from jaxdet.numerics.normal import Tails, tail_change
 
 
 class DeviationLine(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 
 import jax
 
+from jaxdet._core.shapes import Real
 from jaxdet.model.network import Network
-from jaxdet.shapes import Real
 
 T = TypeVar("T")
 R = TypeVar("R")

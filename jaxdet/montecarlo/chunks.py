@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxdet import checks, compiling
+from jaxdet._core import checks, compiling
+from jaxdet._core.pytree import filter_jit
 from jaxdet.model.network import check_per_sensor_size
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.loop import Alarms, Loop
 from jaxdet.montecarlo.multinomial import traced_tables
 from jaxdet.montecarlo.sources import Tables, build_source, draws_counts
-from jaxdet.pytree import filter_jit
 
 T = TypeVar("T")
 

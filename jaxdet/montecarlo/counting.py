@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxdet._core.pytree import STATIC
 from jaxdet.detectors.protocols import Decision
 from jaxdet.montecarlo import chunks
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.loop import Loop, Round, Summary
 from jaxdet.montecarlo.sources import build_source
 from jaxdet.numerics import safe
-from jaxdet.pytree import STATIC
 
 
 class Estimate(NamedTuple):

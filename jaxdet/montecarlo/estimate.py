@@ -4,14 +4,14 @@ from typing import Any
 
 from jax import Array
 
-from jaxdet import checks, compiling
+from jaxdet._core import checks, compiling
+from jaxdet._core.pytree import hidden_tracers, jit_for
 from jaxdet.detectors.protocols import AnyDetector
 from jaxdet.model.scenario import Prediction, Scenario, error_rate
 from jaxdet.montecarlo.chunks import Room
 from jaxdet.montecarlo.counting import Estimate, Plan
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.gradient import differentiable, without_gradient
-from jaxdet.pytree import hidden_tracers, jit_for
 
 MAX_TRIALS = 2**31 - 2**14
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdet import checks
-from jaxdet.capabilities import has_count_rule, has_memory
+from jaxdet._core import checks
+from jaxdet._core.capabilities import has_count_rule, has_memory
+from jaxdet._core.pytree import STATIC, Pytree
+from jaxdet._core.shapes import Real, State
 from jaxdet.detectors.protocols import check_detector
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario, warn_of_rounding
-from jaxdet.pytree import STATIC, Pytree
-from jaxdet.shapes import Real, State
 
 
 class Past(NamedTuple):

@@ -15,16 +15,15 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdet import capabilities, compiling
+from jaxdet._core import capabilities, compiling
+from jaxdet._core.pytree import filter_jit, hidden_tracers
 from jaxdet.detectors.protocols import decide_reports
 from jaxdet.model.memory import attack_state, respond
 from jaxdet.montecarlo.chunks import seconds_of
 from jaxdet.montecarlo.counting import Estimate, Plan, counted
-from jaxdet.montecarlo.differences import MAX_DIFFERENCES, differences
+from jaxdet.montecarlo.differences import MAX_DIFFERENCES, differences, jumping
 from jaxdet.montecarlo.experiment import Experiment
-from jaxdet.montecarlo.jumps import jumping
 from jaxdet.montecarlo.surrogate import surrogate
-from jaxdet.pytree import filter_jit, hidden_tracers
 
 
 def differentiable(key: Array, experiment: Experiment, plan: Plan) -> Estimate:

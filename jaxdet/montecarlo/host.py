@@ -19,11 +19,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import UInt32
 
-from jaxdet import compiling
+from jaxdet._core import compiling
+from jaxdet._core.pytree import Sealed
 from jaxdet.model.sizes import for_any_size
 from jaxdet.montecarlo.chunks import stream_key
 from jaxdet.montecarlo.loop import Alarms, Loop
-from jaxdet.pytree import Sealed
 
 _SLOTS = 64  # a call's steps times rounds are at most this: enough to hide the cost of a call
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdet._core.pytree import filter_jit
 from jaxdet.detectors.linear import fixed_statistics
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
@@ -15,7 +16,6 @@ from jaxdet.montecarlo.loop import Alarms, Loop, Round
 from jaxdet.montecarlo.results import Weighting
 from jaxdet.montecarlo.sources import Law
 from jaxdet.numerics.saddlepoint import StandardSum
-from jaxdet.pytree import filter_jit
 
 
 class Tilt(NamedTuple):

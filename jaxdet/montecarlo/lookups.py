@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int8, Int32
 
-from jaxdet import capabilities
+from jaxdet._core import capabilities
+from jaxdet._core.compiling import stored
+from jaxdet._core.pytree import filter_jit
 from jaxdet.detectors.linear import dependence, linear_statistic
 from jaxdet.detectors.proofs import Standing, standing
 from jaxdet.model.counts import expected_counts, full_counts
@@ -23,8 +25,6 @@ from jaxdet.model.sizes import Sizes, for_any_size
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.loop import Alarms, Loop, Round
 from jaxdet.montecarlo.sources import CountSource, DrawnCounts, SensorSource
-from jaxdet.numerics.fusion import stored
-from jaxdet.pytree import filter_jit
 
 LEAST_TRIALS = 2**21  # fewer do not pay for compiling the rule a second time
 _CELLS = 2**22  # of every table of verdicts, so that its shape never changes

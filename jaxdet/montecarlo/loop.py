@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdet._core.pytree import STATIC, Pytree
+from jaxdet._core.shapes import State
 from jaxdet.detectors.protocols import Decision
 from jaxdet.model.network import Network
 from jaxdet.montecarlo.experiment import Experiment, Past
 from jaxdet.montecarlo.sources import TALLIES, Drawn, Source, coins
-from jaxdet.pytree import STATIC, Pytree
-from jaxdet.shapes import State
 
 # A gradient draws each round again on its way back, and keeps only what is small.
 _redrawn = partial(

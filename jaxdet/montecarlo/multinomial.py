@@ -18,11 +18,16 @@ from jax import Array, lax
 from jaxtyping import Int32, UInt32
 from scipy import special
 
+from jaxdet._core.compiling import stored
 from jaxdet.model import draws
 from jaxdet.numerics import safe
-from jaxdet.numerics.fusion import stored
-from jaxdet.numerics.search import count_passed
-from jaxdet.numerics.stages import binomial_columns, binomial_window, conditional_probs, digit_tops
+from jaxdet.numerics.counting import (
+    binomial_columns,
+    binomial_window,
+    conditional_probs,
+    digit_tops,
+)
+from jaxdet.numerics.sums import count_passed
 
 _LEAST_ENTRIES = 2**19
 _PREFERRED_ENTRIES = 2**23

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxdet.pytree import Pytree
+from jaxdet._core.pytree import Pytree
 
 _MOST_CALLBACKS = 200  # of one compiled loop, since each stops it
 _numbers = count()

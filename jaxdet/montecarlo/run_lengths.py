@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdet import checks
+from jaxdet._core import checks
+from jaxdet._core.pytree import jit_for
 from jaxdet.detectors.protocols import AnyDetector, Decision
 from jaxdet.model.scenario import Scenario
 from jaxdet.montecarlo import chunks
 from jaxdet.montecarlo.experiment import Experiment, Past
 from jaxdet.montecarlo.loop import Loop, Summary
 from jaxdet.montecarlo.sources import build_source
-from jaxdet.pytree import jit_for
 
 _MOST_CACHED = 256  # a chunk runs until its slowest trial ends
 _USUAL_ROUNDS = 100

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdet import checks, compiling
-from jaxdet.capabilities import has_memory, is_built_in
+from jaxdet._core import checks, compiling
+from jaxdet._core.capabilities import has_memory, is_built_in
+from jaxdet._core.pytree import Sealed, filter_jit
+from jaxdet._core.settings import settings_of
 from jaxdet.detectors.methods import Request
 from jaxdet.detectors.protocols import AnyDetector, check_detector
 from jaxdet.model.reports import sample_reports
@@ -32,8 +34,6 @@ from jaxdet.montecarlo.results import (
     widest_interval,
 )
 from jaxdet.montecarlo.sources import build_source
-from jaxdet.pytree import Sealed, filter_jit
-from jaxdet.settings import settings_of
 
 MAX_TRIALS = 10**13
 METHODS = ("plain", "importance")

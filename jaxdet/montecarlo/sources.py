@@ -16,7 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxdet.capabilities import has_count_rule, spares_references
+from jaxdet._core.capabilities import has_count_rule, spares_references
+from jaxdet._core.compiling import stored
+from jaxdet._core.pytree import STATIC, Pytree, filter_jit
+from jaxdet._core.shapes import State
 from jaxdet.detectors.protocols import Decision, decide_counts, decide_reports
 from jaxdet.model import draws
 from jaxdet.model.counts import Counts, count_words, full_counts, tally
@@ -31,9 +34,6 @@ from jaxdet.model.sizes import Sizes, for_any_size
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.multinomial import Multinomial, Wanted
 from jaxdet.numerics import sums
-from jaxdet.numerics.fusion import stored
-from jaxdet.pytree import STATIC, Pytree, filter_jit
-from jaxdet.shapes import State
 
 TALLIES = "tallies"
 """Names what is cheaper to keep for a gradient's way back than to draw again."""

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdet._core.compiling import stored
+from jaxdet._core.pytree import STATIC
 from jaxdet.detectors.protocols import Decision
 from jaxdet.montecarlo import chunks
 from jaxdet.montecarlo.counting import Estimate, Plan, margin_of
@@ -22,8 +24,6 @@ from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.loop import Loop, Round, Summary
 from jaxdet.montecarlo.sources import build_source
 from jaxdet.numerics import safe
-from jaxdet.numerics.fusion import stored
-from jaxdet.pytree import STATIC
 
 _WIDEST, _WIDEST_GATHERED = 0.7, 0.3
 _LEAST_CHUNK = 32  # a chunk gives its own baseline and its own scale, which takes some trials

@@ -9,17 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdet import capabilities, checks
+from jaxdet._core import capabilities, checks
+from jaxdet._core.settings import replaced, settings_of
 from jaxdet.detectors.mismatched import Mismatched
 from jaxdet.detectors.proofs import check_obeys
 from jaxdet.detectors.protocols import check_detector
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
-from jaxdet.montecarlo.columns import RATES, Columns, rate_columns
-from jaxdet.montecarlo.display import brief
+from jaxdet.montecarlo.display import RATES, Columns, brief, rate_columns
 from jaxdet.montecarlo.progress import progress_bar, wants_bar
 from jaxdet.montecarlo.simulate import finished, prepare, simulate
-from jaxdet.settings import replaced, settings_of
 
 _SIZES = {"n_sensors", "n_reference"}
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdet._core.compiling import stored
+from jaxdet._core.shapes import Flag, Scalar
 from jaxdet.numerics import safe, sums
-from jaxdet.numerics.fusion import stored
-from jaxdet.shapes import Flag, Scalar
 
 _MAX_STEPS = 100  # bisection alone exhausts a float64 in fewer
 

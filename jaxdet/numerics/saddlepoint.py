@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, vmap
 
+from jaxdet._core.shapes import ByGroup, ByWord, Scalar
 from jaxdet.numerics import normal, safe, sums
 from jaxdet.numerics.roots import falling_root
-from jaxdet.shapes import ByGroup, ByWord, Scalar
 
 _MAX_TILT = 1e6
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.design.candidates import Candidates
-from jaxdet.design.plans import TACTICS, Plan, Schedule, rows_of
+from jaxdet.design.plans import TACTICS, Candidates, Plan, Schedule, rows_of
 from jaxdet.design.race import Race
 from tests.support import SIGMAS, assert_rate, assert_same_rate, small_network
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from jaxdet.detectors.mixture import Beliefs, fit_mixture, liars_and_rates
+from jaxdet.detectors.reputation import Beliefs, fit_mixture, liars_and_rates
 from jaxdet.model.counts import tally
 
 HONEST = np.array([0.09, 0.77, 0.11, 0.03])

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.capabilities import is_informed, same_result
+from jaxdet._core.capabilities import is_informed, same_result
 from jaxdet.detectors import methods
 from jaxdet.detectors.proofs import Standing, standing
 from jaxdet.montecarlo.lookups import _weight_table

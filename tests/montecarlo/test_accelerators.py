@@ -14,11 +14,11 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
+from jaxdet._core.pytree import Sealed
 from jaxdet.design import race
 from jaxdet.montecarlo import chunks, host
 from jaxdet.montecarlo.host import plan_calls, run_jobs
 from jaxdet.montecarlo.simulate import prepare
-from jaxdet.pytree import Sealed
 from tests.oracle import Plain
 from tests.support import (
     ROOT,

@@ -14,8 +14,8 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.montecarlo.intervals import complement, rounded_outwards
 from jaxdet.montecarlo.origins import new_origin
+from jaxdet.montecarlo.results import complement, rounded_outwards
 from tests.support import ROOT
 
 BASE = """

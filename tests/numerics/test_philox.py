@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdet.numerics.philox import philox, random_words
+from jaxdet.model.draws import philox, random_words
 from tests.support import assert_rate
 
 KEY = jax.random.key(0, impl="philox4x32")

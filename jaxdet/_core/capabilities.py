@@ -25,7 +25,7 @@ def setting(thing: object, name: str) -> Any:
 
 def is_built_in_class(cls: type) -> bool:
     """Whether it is jaxdet's own, and no user's subclass."""
-    return cls.__module__.startswith("jaxdet.")
+    return str(cls.__module__).startswith("jaxdet.")
 
 
 def is_built_in(thing: object) -> bool:
@@ -113,7 +113,7 @@ def _numbered(program: Any, numbers: dict[Hashable, int]) -> tuple[int, ...]:
 
     def operand(variable: Any) -> int:
         if isinstance(variable, Literal):
-            return number(variable.aval.dtype, constant(variable.val))
+            return number(setting(variable.aval, "dtype"), constant(variable.val))
         return known[variable]
 
     closed = isinstance(program, ClosedJaxpr)

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from typing import Any, TypeVar
 
-from jaxdet.pytree import attributes
+from jaxdet._core.pytree import attributes
 
 T = TypeVar("T")
 

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxdet import capabilities
-from jaxdet.shapes import Counts
+from jaxdet._core import capabilities
+from jaxdet._core.capabilities import is_built_in_class
+from jaxdet._core.shapes import Counts
 
 DATA = jax.Array | np.ndarray | np.number | float | jax.ShapeDtypeStruct
 """The leaves that are traced. The others are compiled in."""
@@ -40,14 +41,9 @@ class UnknownError(Exception):
     """What this code does cannot be told from a trace."""
 
 
-def is_ours(cls: type) -> bool:
-    """Whether jaxdet defines this very class."""
-    return str(cls.__module__).startswith("jaxdet.")
-
-
 def is_foreign(thing: Any) -> bool:
     """Whether a node or a leaf of a tree may bring code that is not jaxdet's."""
-    if type(thing) in _PLAIN or is_ours(type(thing)) or isinstance(thing, DATA):
+    if type(thing) in _PLAIN or is_built_in_class(type(thing)) or isinstance(thing, DATA):
         return False
     if isinstance(thing, FunctionType) and str(thing.__module__).startswith("jaxdet."):
         return getattr(sys.modules[thing.__module__], thing.__name__, None) is not thing
@@ -84,7 +80,7 @@ def _is_network(thing: object) -> bool:
 
 def _names(node: Any, ours: bool) -> set[str]:
     """What jaxdet's classes, or the others, define for this object."""
-    classes = (cls for cls in type(node).__mro__ if is_ours(cls) == ours)
+    classes = (cls for cls in type(node).__mro__ if is_built_in_class(cls) == ours)
     return {name for cls in classes for name in vars(cls) if not name.startswith("__")}
 
 
@@ -149,7 +145,7 @@ def _detector(part: Any, network: Any, state: Any) -> _Calls:
     groups, number = 1 if network.equal_sensors else network.n_ordinary, _array(float)
     arrays: Any = _array(float, network.n_words, groups), _array(float, groups), number, number
     yield "decide", network, state, Counts(*arrays)
-    if capabilities.has_linear_test(part):
+    if capabilities.offers_linear_test(part):
         yield "linear_test", network, Counts(*arrays), number
 
 

@@ -1,4 +1,4 @@
-"""How hard the compiler works on a program: a small call is almost all compiling."""
+"""Control over the compiler: how hard it works on a program, and what it may compute twice."""
 
 import functools
 import os
@@ -6,10 +6,12 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
 BRIEF, LONG = 1e-3, 0.1
@@ -92,3 +94,20 @@ def _accepts(options: dict[str, Any]) -> bool:
 
 def _nothing() -> None:
     """The program that is quickest to compile."""
+
+
+T = TypeVar("T")
+
+
+def stored(values: T) -> T:
+    """`values`, computed once and kept in memory.
+
+    XLA takes integer work to be free, and would repeat a random generator in each loop that reads
+    its output. On a CPU it drops optimisation barriers before fusing, but it stops at a branch.
+    """
+
+    def behind_branch(values: T) -> T:
+        always = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), values)
+
+    return lax.platform_dependent(values, cpu=behind_branch, default=lax.optimization_barrier)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxdet import compiling, identity
+from jaxdet._core import compiling, identity
 
 P = ParamSpec("P")
 T = TypeVar("T")
