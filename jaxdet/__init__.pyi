@@ -8,7 +8,6 @@ from .design.objectives import Objective
 from .design.optimizers import optimize_attack, optimize_minimax, optimize_thresholds
 from .design.paper import paper_scenario
 from .design.verdict import Optimum
-from .detectors.calibration import Calibration, calibrate
 from .detectors.certified import Certified
 from .detectors.classical import GLRT, LMPT, LRT, BayesLRT, CountingRule
 from .detectors.cusum import Cusum
@@ -23,7 +22,6 @@ from .detectors.reputation import Reputation
 from .files.scenarios import load_scenario, save_scenario
 from .files.simulations import load_simulation, save_simulation
 from .model.attacks import Attack, ChannelAttack, FlipAttack, InformedAttack
-from .model.baseline import Baseline, fit_baseline
 from .model.counts import Counts
 from .model.delivery import corrupt
 from .model.memory import Scheduled, StatefulAttack, Watchful
@@ -38,6 +36,8 @@ from .montecarlo.results import Simulation
 from .montecarlo.run_lengths import run_lengths
 from .montecarlo.simulate import simulate
 from .montecarlo.sweep import sweep
+from .recordings.baseline import Baseline, fit_baseline
+from .recordings.calibration import Calibration, calibrate
 
 __all__ = [
     "EGLRTRS",

@@ -19,7 +19,7 @@ from jaxdet.cli.seeds import seed_key
 from jaxdet.design.audit import CAVEAT, checked_tactics
 from jaxdet.design.plans import TACTICS
 from jaxdet.detectors.protocols import pfa_of
-from jaxdet.files.output import check_outputs, write_atomically
+from jaxdet.files.documents import check_outputs, write_atomically
 from jaxdet.files.scenarios import attack_table
 from jaxdet.model.memory import innermost, wrappers
 from jaxdet.montecarlo.display import rate_columns

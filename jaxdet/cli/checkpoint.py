@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdet.cli import cluster
-from jaxdet.files.documents import naming, read_document
-from jaxdet.files.output import write_atomically
+from jaxdet.files.documents import naming, read_document, write_atomically
 from jaxdet.files.simulations import parse_simulations, simulations_text
 from jaxdet.montecarlo.results import Simulation
 

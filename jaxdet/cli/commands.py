@@ -10,7 +10,6 @@ from typing import Annotated, ClassVar
 from typer import Argument, CallbackParam, Context, Option
 
 from jaxdet.cli.catalogue import DETECTORS
-from jaxdet.cli.layout_flags import LayoutFlags
 from jaxdet.cli.options import DetectorFlags, OptimiserFlags, Pfa, ResultFlags, Rounds, Trials
 from jaxdet.cli.slurm import has_peers
 
@@ -145,6 +144,29 @@ class Audit(DetectorFlags, ResultFlags, Command):
     ] = "all"
     trials: Annotated[int, Option(help="New trials that measure each attack found.")] = 10_000
     steps: Annotated[int, Option(help="Steps of the local search.")] = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayoutFlags:
+    """The flags that say how a recording is laid out: the fields of `Layout`."""
+
+    missing: Annotated[str | None, Option(help="A further value that marks a gap.")] = None
+    drop_columns: Annotated[str | None, Option(help="Numbers from 1 or names: 1,5-8,time.")] = None
+    index: Annotated[bool | None, Option(help="The first column is an index or a time.")] = None
+    header: Annotated[bool | None, Option(help="The first row holds names.")] = None
+    skip_rows: Annotated[int, Option(help="Skip this many lines first.")] = 0
+    delimiter: Annotated[str | None, Option(help="One character, or tab or space.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None
+    encoding: Annotated[str | None, Option(help="Such as cp1251.")] = None
+    transpose: Annotated[bool, Option("--transpose", help="A row is a sensor.")] = False
+    array: Annotated[str | None, Option(help="The array of a .npz or .mat, or the sheet.")] = None
+    long: Annotated[
+        str | None,
+        Option(metavar="TIME,SENSOR,VALUE", help="A row is one reading, in these columns."),
+    ] = None
+    wide: Annotated[bool, Option("--wide", help="A row is a round, though it looks --long.")] = (
+        False
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from jaxdet.cli.over import parse_over
 from jaxdet.cli.scenario_flags import ScenarioFlags
 from jaxdet.cli.schedule import run_cases
 from jaxdet.cli.seeds import seed_key
-from jaxdet.files.output import check_outputs, csv_text, write_atomically
+from jaxdet.files.documents import check_outputs, csv_text, write_atomically
 from jaxdet.model.memory import innermost
 from jaxdet.montecarlo.origins import loose_digest
 from jaxdet.montecarlo.simulate import MAX_TRIALS

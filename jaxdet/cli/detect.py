@@ -1,12 +1,14 @@
-"""`jaxdet detect`: how a file of words or readings becomes reports."""
+"""`jaxdet detect`: from its flags to a `Monitor`, and from that to CSV and a summary."""
 
+import itertools
+import sys
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 import jaxdet as jd
 from jaxdet._core import checks
@@ -15,39 +17,26 @@ from jaxdet._core.settings import settings_of
 from jaxdet.cli import options
 from jaxdet.cli.catalogue import DETECTORS, asked_text, detector_name
 from jaxdet.cli.commands import Detect
-from jaxdet.cli.monitor import Monitor
-from jaxdet.cli.passage import Passage
-from jaxdet.cli.pieces import Piece, pieces
-from jaxdet.cli.readings import Fitted, split_baseline
 from jaxdet.cli.scenario_flags import ScenarioFlags
 from jaxdet.cli.seeds import seed_key
+from jaxdet.cli.terminal import attack_text
+from jaxdet.cli.text import printable
 from jaxdet.detectors.classical import CALIBRATIONS
-from jaxdet.files.documents import naming
-from jaxdet.files.output import check_outputs
-from jaxdet.files.recordings import Recording, open_recording
+from jaxdet.files.documents import as_text_cell, check_outputs, csv_text, naming, write_atomically
 from jaxdet.model.memory import innermost
-from jaxdet.model.network import MAX_CELLS, MISSING, require_keyed
+from jaxdet.model.network import MAX_CELLS, require_keyed
+from jaxdet.recordings.baseline import FOLDS
+from jaxdet.recordings.doubts import listing
+from jaxdet.recordings.monitor import Monitor, Passage
+from jaxdet.recordings.reading import Recording, open_recording, split_baseline
+from jaxdet.recordings.table import Layout
 
 
 def detect(flags: ScenarioFlags, args: Detect) -> None:
     """Run a detector over a recording."""
-    scenario_file = flags.scenario_file
-    if scenario_file is None and args.baseline is None:
-        raise ValueError(
-            "give --scenario FILE for a file of words, or --baseline ROWS for readings"
-        )
-    if args.baseline is not None and (
-        stray := options.given(sensors=args.sensors, first_word=args.first_word, secret=args.secret)
-    ):
-        flag = next(iter(stray)).replace("_", "-")
-        raise ValueError(f"--{flag} is for a file of words; leave out either it or --baseline")
-    if args.first_word is not None:
-        checks.integer("first_word", args.first_word, 0, 1)
-    if args.plot is not None:
-        checks.choice("the suffix of --plot", args.plot.suffix.lower(), (".png", ".svg", ".pdf"))
-    check_outputs([args.plot, args.suspects], [args.file, scenario_file])
-    layout = args.layout()
-    references = 0 if scenario_file is None and args.references is None else args.references
+    _check_flags(args, flags.scenario_file)
+    layout = Layout(**{flag.name: getattr(args, flag.name) for flag in fields(Layout)})
+    references = 0 if flags.scenario_file is None and args.references is None else args.references
     if args.baseline is None:
         flags = replace(flags, sensors=args.sensors, references=references)
     scenario = flags.scenario()
@@ -68,27 +57,44 @@ def detect(flags: ScenarioFlags, args: Detect) -> None:
     source = "standard input" if str(args.file) == "-" else str(args.file)
     network = scenario.network if args.baseline is None else None
     with naming(source), open_recording(args.file, layout, network) as recording:
-        fitted, names = None, recording.names
         if args.baseline is None:
-            words = pieces(recording.words(args.first_word), MISSING)
-            words = words if secret is None else _decoded(secret, scenario.network, words)
+            blocks = recording.words(args.first_word)
         else:
-            fitted, blocks = _fitted(recording, args, rule, scenario.network, references)
-            scenario = replace(scenario, network=fitted.calibration.network)
-            names, words = fitted.usable_names(), fitted.words(blocks)
+            rule, blocks = _calibrated(recording, args, rule, scenario.network, references)
+            scenario = replace(scenario, network=rule.network)
         passage = None if key is None else Passage(key, scenario, attack=args.inject, link=linked)
-        monitor = Monitor(rule, asked_text(name, args), scenario, names, passage, fitted)
-        if args.suspects is not None:
-            monitor.require_suspects()
-        monitor.run(words)
-    monitor.finish(source, recording.table.notes, args.plot, args.suspects)
+        rows = args.baseline or 0
+        monitor = Monitor(
+            rule, scenario, recording.names, baseline=rows, secret=secret, passage=passage
+        )
+        if args.suspects is not None and not monitor.judges_sensors():
+            raise ValueError(
+                f"--suspects needs a verdict on each sensor, which {name} does not give; use "
+                "--detector reputation, elmptrs or eglrtrs, or cusum if keyed"
+            )
+        for decision in monitor.run(blocks):
+            _print_rows(monitor.rounds - len(decision.detected), decision)
+    heading = f"{name} at {asked_text(name, args)}"
+    _write_files(monitor, args, f"{heading} on {Path(source).name}")
+    lines = *recording.table.notes, *_fit_notes(monitor, args), *_summary(monitor, heading)
+    print(*map(printable, lines), sep="\n", file=sys.stderr)
 
 
-def _decoded(secret: Array, network: jd.Network, sent: Iterator[Piece]) -> Iterator[Piece]:
-    rounds = 0
-    for words, size in sent:
-        yield Piece(np.asarray(jd.decode(secret, network, words, first_round=rounds)), size)
-        rounds += size
+def _check_flags(args: Detect, scenario_file: Path | None) -> None:
+    if scenario_file is None and args.baseline is None:
+        raise ValueError(
+            "give --scenario FILE for a file of words, or --baseline ROWS for readings"
+        )
+    if args.baseline is not None and (
+        stray := options.given(sensors=args.sensors, first_word=args.first_word, secret=args.secret)
+    ):
+        flag = next(iter(stray)).replace("_", "-")
+        raise ValueError(f"--{flag} is for a file of words; leave out either it or --baseline")
+    if args.first_word is not None:
+        checks.integer("first_word", args.first_word, 0, 1)
+    if args.plot is not None:
+        checks.choice("the suffix of --plot", args.plot.suffix.lower(), (".png", ".svg", ".pdf"))
+    check_outputs([args.plot, args.suspects], [args.file, scenario_file])
 
 
 def _check_injection(inject: bool, scenario: jd.Scenario, rule: Any, flags: list[str]) -> None:
@@ -125,25 +131,98 @@ def _with_saddlepoint(rule: Any) -> Any:
     return replace(rule, calibration="saddlepoint")
 
 
-def _fitted(
+def _calibrated(
     recording: Recording, args: Detect, rule: Any, template: jd.Network, references: int | None
-) -> tuple[Fitted, Iterator[np.ndarray]]:
+) -> tuple[jd.Calibration, Iterator[np.ndarray]]:
     """The calibration on the baseline, and the blocks of all the readings."""
     if not template.equal_sensors:
         raise ValueError(
             "--baseline learns each sensor's noise, and the scenario has per-sensor settings; "
             "give it one set of thresholds, one noise_var and one gain"
         )
-    names, held_out = recording.names, _calibration(args) == "held-out"
-    rows = checks.integer("baseline", args.baseline, 2, MAX_CELLS // len(names))
+    n = len(recording.columns)
+    rows = checks.integer("baseline", args.baseline, 2, MAX_CELLS // n)
     baseline, blocks = split_baseline(recording.readings(), rows)
     calibration = jd.calibrate(
         rule,
-        replace(template, n_sensors=len(names), **options.given(n_reference=references)),
+        replace(template, n_sensors=n, **options.given(n_reference=references)),
         baseline,
         difference=args.difference,
-        trust_model=not held_out,
+        trust_model=_calibration(args) != "held-out",
         key=jax.random.fold_in(seed_key(args.seed), 1),
         attack=setting(rule, "attack") if args.inject else None,
     )
-    return Fitted(calibration, rows, names, held_out), blocks
+    return calibration, blocks
+
+
+def _print_rows(first: int, decision: Any) -> None:
+    columns = {"round": first + np.arange(len(decision.detected))} | decision._asdict()
+    columns["detected"] = decision.detected.astype(int)
+    flagged, byzantine_prob = columns.pop("flagged"), columns.pop("byzantine_prob")
+    verdicts = byzantine_prob if flagged is None else flagged
+    columns["n_suspects"] = None if verdicts is None else (verdicts > 0.5).sum(1)
+    texts = {name: values.astype(str) for name, values in columns.items() if values is not None}
+    if not first:
+        print(",".join(texts))
+    print("\n".join(map(",".join, zip(*texts.values(), strict=True))), flush=True)
+
+
+def _write_files(monitor: Monitor, args: Detect, title: str) -> None:
+    if args.suspects is not None:
+        column, verdict = list(monitor.verdicts.items())[-1]
+        values = (verdict.astype(int) if verdict.dtype == bool else verdict).astype(str)
+        pairs = zip(map(as_text_cell, monitor.names), values, strict=True)
+        write_atomically(args.suspects, csv_text([{"sensor": s, column: v} for s, v in pairs]))
+    if args.plot is not None:
+        from jaxdet import plots  # Matplotlib is slow to load
+
+        bins = monitor.envelope
+        drawn = plots.timeline(bins.step, bins.low, bins.high, printable(title))
+        write_atomically(args.plot, plots.render(drawn, args.plot.suffix[1:].lower()))
+
+
+def _fit_notes(monitor: Monitor, args: Detect) -> Iterator[str]:
+    """What was made of the baseline."""
+    if (fit := monitor.calibration) is None:
+        return
+    if unusable := list(itertools.compress(monitor.columns, ~fit.baseline.usable)):
+        what = "unchanging in slope" if fit.difference else "constant"
+        yield f"Left out {len(unusable)} {what} or empty in the baseline: {listing(unusable, 200)}."
+    if fit.difference:
+        yield "Detected on changes from row to row, which hides slow events."
+    if _calibration(args) != "held-out":
+        yield "Kept the model's decision level, which real readings need not fit."
+        return
+    if whitened := np.count_nonzero(fit.whitening.order):
+        n = len(monitor.names)
+        yield f"Whitened {whitened:,} of {n:,} sensors, whose readings follow their own past."
+    outcome = f"raised it by {fit.offset:.3g}" if fit.offset else "kept it"
+    yield (
+        f"Calibrated on {FOLDS} held-out parts of the baseline: the model's decision level gave "
+        f"alarms in {fit.held_out_alarms:,} of {monitor.baseline:,} rounds; {outcome}."
+    )
+
+
+def _summary(monitor: Monitor, heading: str) -> Iterator[str]:
+    rounds, rows, names = monitor.rounds, monitor.baseline, monitor.names
+    yield (
+        f"{heading}: alarms in {monitor.alarms:,} of {rounds:,} rounds, from {len(names):,} "
+        f"sensors; {monitor.gaps / rounds / len(names):.1%} of the reports are missing."
+    )
+    if rows:
+        yield (
+            f"After the baseline: {monitor.alarms - monitor.baseline_alarms:,} of "
+            f"{rounds - rows:,} rounds. In it: {monitor.baseline_alarms:,} of {rows:,}."
+        )
+    if monitor.passage is not None and monitor.passage.attack is not None:
+        yield f"Injected an attack: {attack_text(monitor.passage.attack)}."
+    if monitor.passage is not None and monitor.passage.network.link is not None:
+        yield "Passed the words through the link, with errors drawn from --seed."
+    if not monitor.verdicts:
+        keyed = monitor.network.keyed
+        other = "Cusum does" if keyed else "Reputation does, given reference sensors"
+        yield f"{type(monitor.detector).__name__} names no suspects; {other}."
+    for verdict in monitor.verdicts.values():
+        named = list(itertools.compress(names, verdict > 0.5))
+        yield f"Suspected sensors ({len(named)}): {listing(named, 100) or 'none'}."
+    yield from (f"Warning: {warning}" for warning in monitor.warnings())

@@ -11,7 +11,7 @@ from jaxdet._core import checks
 from jaxdet._core.capabilities import setting
 from jaxdet.cli.options import ScenarioOptions, given, number_list
 from jaxdet.design.paper import best_thresholds
-from jaxdet.files.links import link_of_rate, rate_of_link
+from jaxdet.files.scenarios import link_of_rate, rate_of_link
 from jaxdet.model.memory import innermost, with_innermost, with_wrapper
 from jaxdet.model.observations import OBSERVATIONS
 

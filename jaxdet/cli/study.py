@@ -18,7 +18,7 @@ from jaxdet.cli.catalogue import DETECTORS, KEYED, asked_text, detector_name
 from jaxdet.cli.commands import Attack, Design
 from jaxdet.cli.seeds import seed_key
 from jaxdet.design.objectives import DIVERGENCES, FIGURES, METHODS, RATES
-from jaxdet.files.output import check_outputs, write_atomically
+from jaxdet.files.documents import check_outputs, write_atomically
 from jaxdet.files.scenarios import scenario_table
 from jaxdet.model.memory import innermost, wrappers
 from jaxdet.model.scenario import MAX_ROUNDS

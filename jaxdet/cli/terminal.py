@@ -11,8 +11,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from jaxdet.files.links import rate_of_link
-from jaxdet.files.scenarios import attack_table, scenario_table
+from jaxdet.files.scenarios import attack_table, rate_of_link, scenario_table
 from jaxdet.model.memory import Watchful, innermost, wrappers
 from jaxdet.model.scenario import Scenario
 from jaxdet.montecarlo.display import RATES

@@ -14,12 +14,16 @@ from jax import Array
 
 from jaxdet._core import checks
 from jaxdet._core.capabilities import overridden
-from jaxdet.files.documents import FORMAT_VERSION, check_version, naming, read_document
-from jaxdet.files.links import link_of_rate, rate_of_link
-from jaxdet.files.output import write_atomically
+from jaxdet.files.documents import (
+    FORMAT_VERSION,
+    check_version,
+    naming,
+    read_document,
+    write_atomically,
+)
 from jaxdet.model.attacks import ATTACKS
 from jaxdet.model.memory import WRAPPERS
-from jaxdet.model.network import Network
+from jaxdet.model.network import Network, bit_errors
 from jaxdet.model.observations import OBSERVATIONS, Gaussian
 from jaxdet.model.scenario import Scenario, check_scenario
 
@@ -200,3 +204,25 @@ def _build(cls: Any, table: dict[str, Any], place: str, extra: Collection[str] =
         if isinstance(table.get(field.name), bool) and field.type is not bool:
             raise ValueError(f"{field.name} is {table[field.name]}; true and false do not suit it")
     return cls(**table)
+
+
+def link_of_rate(rate: Any, n_words: int) -> Array:
+    """The link that makes independent bit errors in words of this many values."""
+    if isinstance(rate, bool):
+        raise ValueError(f"bit_error_rate is {rate}; give a probability from 0 to 1")
+    checks.probability("bit_error_rate", rate)
+    if n_words.bit_count() != 1:
+        raise ValueError(
+            f"bit_error_rate needs whole bits, and the thresholds make {n_words} words; give 1, 3, "
+            "7 ... thresholds, or the link as a matrix"
+        )
+    return bit_errors(n_words.bit_length() - 1, rate)
+
+
+def rate_of_link(link: Array) -> float | None:
+    """The bit error rate, to six digits, that makes this link. None if no rate does."""
+    matrix = np.asarray(link, np.float64)
+    if len(matrix).bit_count() != 1:
+        return None
+    rate = min(1.0, float(f"{matrix[0, 1::2].sum():.6g}"))  # how often word 0 turns odd
+    return rate if np.allclose(matrix, link_of_rate(rate, len(matrix)), 1e-4, 1e-30) else None

@@ -10,8 +10,13 @@ from typing import Any
 import numpy as np
 
 from jaxdet._core import checks
-from jaxdet.files.documents import FORMAT_VERSION, check_version, naming, read_document
-from jaxdet.files.output import write_atomically
+from jaxdet.files.documents import (
+    FORMAT_VERSION,
+    check_version,
+    naming,
+    read_document,
+    write_atomically,
+)
 from jaxdet.montecarlo.origins import Origin
 from jaxdet.montecarlo.results import Simulation, Weighting, origin_of, weighting_of
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdet as jd
-from jaxdet.cli.envelope import Envelope
+from jaxdet.recordings.monitor import Envelope
 from tests.support import THRESHOLDS, small_network
 
 TRUTH = jd.Scenario(small_network(), 0.3, jd.FlipAttack(0.3, 0.8))

@@ -3,6 +3,7 @@
 A lasting event makes honest sensors look like liars, and a detector that discounts them goes quiet.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,12 @@ from jaxdet.model.scenario import Scenario
 _CHANCE = 1e-3  # of a doubt under the attack itself
 _STRAY = 0.02  # a share that honest sensors may reach
 _ROUNDS_PER_WORD = 5  # before so many, word frequencies are too rough to go by
+
+
+def listing(names: Sequence[str], most: int) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(f"{name:.40}" for name in names[:most]) + more
 
 
 class Plausibility:

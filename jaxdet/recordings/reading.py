@@ -1,6 +1,7 @@
 """A user's recording, as blocks of words or of readings."""
 
 import io
+import itertools
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,15 +11,12 @@ from typing import IO, Any, cast
 
 import numpy as np
 
-from jaxdet.files.arrays import MAX_VALUES, array_format, is_workbook, read_array
-from jaxdet.files.cells import Layout, Numbers
-from jaxdet.files.columns import describe, sensor_columns
-from jaxdet.files.decoding import Rewound, guess_encoding, text_lines
-from jaxdet.files.long import pivot
-from jaxdet.files.sheets import sheet_lines
-from jaxdet.files.table import Block, Table
-from jaxdet.files.text import read_text
+from jaxdet.files.documents import guess_encoding, text_lines
 from jaxdet.model.network import MISSING, Network
+from jaxdet.recordings.binary import MAX_VALUES, array_format, is_workbook, read_array, sheet_lines
+from jaxdet.recordings.long import pivot
+from jaxdet.recordings.table import Block, Layout, Numbers, Table, describe, sensor_columns
+from jaxdet.recordings.text import read_text
 
 _LONGEST_RUN_OF_READINGS = 4  # a first row of 1, 2, 3, 4, 5 is taken for a header
 
@@ -142,12 +140,28 @@ def open_recording(path: Path, layout: Layout, network: Network | None) -> Itera
         elif layout.array is not None:
             raise ValueError(f"--array is {layout.array!r}, but the file is text; leave it out")
         else:
-            stream: Any = Rewound(head, file)
+            stream: Any = _Rewound(head, file)
             lines = text_lines(stream, layout.encoding or guess_encoding(head))
             table = read_text(lines, layout, largest, live)
         if layout.long is not None:
-            table, layout = pivot(table, layout), replace(layout, index=False, wide=True)
+            table, layout = pivot(table, layout), replace(layout, index=False, wide=True, long=None)
         yield Recording(table, layout, network)
+
+
+def split_baseline(
+    blocks: Iterator[np.ndarray], rows: int
+) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+    """The first rows, and the blocks of the whole recording."""
+    first, held = [], 0
+    for block in blocks:
+        first.append(block)
+        if (held := held + len(block)) >= rows:
+            start = np.concatenate(first)
+            return start[:rows], itertools.chain([start], blocks)
+    raise ValueError(
+        f"baseline is {rows}, but there are only {held} rounds; give fewer, or --transpose "
+        "if a row is a sensor"
+    )
 
 
 def _head(file: IO[bytes]) -> bytes:
@@ -164,3 +178,18 @@ def _seekable(head: bytes, file: IO[bytes]) -> IO[bytes]:
         return file
     # Whatever lies past the largest array that is accepted could not be used.
     return io.BytesIO(head + io.BufferedReader(cast(Any, file)).read(8 * MAX_VALUES))
+
+
+class _Rewound(io.RawIOBase):
+    """A stream that cannot seek, with the bytes already read from it put back."""
+
+    def __init__(self, head: bytes, rest: IO[bytes]) -> None:
+        self.head, self.rest = io.BytesIO(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        data = self.head.read(len(buffer)) or self.rest.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)

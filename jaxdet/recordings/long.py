@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdet.files.cells import Layout, Numbers
-from jaxdet.files.columns import listed
-from jaxdet.files.table import SAMPLE_ROWS, Block, Table, block_rows
+from jaxdet.recordings.table import SAMPLE_ROWS, Block, Layout, Numbers, Table, block_rows, listed
 
 _OPENING_ROUNDS = 5
 _MAX_OPENING_ROWS = 2**20

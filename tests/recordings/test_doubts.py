@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdet as jd
-from jaxdet.detectors.plausibility import Plausibility
+from jaxdet.recordings.doubts import Plausibility
 from tests.support import THRESHOLDS
 
 NETWORK = jd.Network(THRESHOLDS[2], 100, n_reference=20, signal_var=5.0)

@@ -11,8 +11,8 @@ import pytest
 from scipy.io import savemat
 
 import jaxdet as jd
-from jaxdet.files.cells import Layout
-from jaxdet.files.recordings import open_recording
+from jaxdet.recordings.reading import open_recording
+from jaxdet.recordings.table import Layout
 
 NETWORK = jd.Network([-1, 0, 1], 6)
 WORDS = np.random.default_rng(0).integers(-1, 4, (20, 6))

@@ -1,6 +1,7 @@
 """A detector fitted to real readings: whitened sensors, and a level from held-out rounds."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,20 +19,21 @@ from jaxdet.detectors.protocols import (
     pfa_of,
     run_rounds,
 )
-from jaxdet.model.baseline import Baseline, fit_baseline
 from jaxdet.model.delivery import corrupt
 from jaxdet.model.memory import AnyAttack
 from jaxdet.model.network import MISSING, Network, check_network
-from jaxdet.model.whitening import (
+from jaxdet.model.words import checked_reports, quantize
+from jaxdet.recordings.baseline import (
     ORDER,
+    Baseline,
     Lagged,
     Whitening,
     drifting,
+    fit_baseline,
     fit_whitening,
     lagged,
     previous,
 )
-from jaxdet.model.words import quantize
 
 _HUGE = 1e30  # deviations: the same word as infinity, whose differences would be NaN
 _ROUNDING = 1e-5  # of a level, so that a tie with a held-out round stays no alarm
@@ -78,13 +80,23 @@ class Calibration:
     held_out_alarms: int = 0
     rounds_short: int = 0
 
-    def detect(self, readings: Data, state: Progress | None = None) -> tuple[Progress, Decision]:
-        """The state for the next block, and the decisions for `(T, N)` readings."""
+    def detect(
+        self,
+        readings: Data,
+        state: Progress | None = None,
+        *,
+        through: Callable[[Array], Array] | None = None,
+    ) -> tuple[Progress, Decision]:
+        """The state for the next block, and the decisions for `(T, N)` readings.
+
+        `through` makes reports of the honest words, as an attack or a link does.
+        """
         past, memory = state or Progress(None, self.detector.init(self.network))
         past, residuals = self.whiten(readings, past)
         words = quantize(self.network, residuals)
-        memory, decision = run_rounds(self.detector, self.network, memory, words)
-        return Progress(past, memory), self.adjust(decision, words)
+        reports = words if through is None else checked_reports(self.network, through(words))
+        memory, decision = run_rounds(self.detector, self.network, memory, reports)
+        return Progress(past, memory), self.adjust(decision, reports)
 
     def whiten(self, readings: Data, past: Past | None = None) -> tuple[Past, np.ndarray]:
         """The past for the next block, and what the usable sensors are to `quantize`."""

@@ -1,0 +1,1 @@
+"""Real readings: the layouts of their files, a baseline, calibration and monitoring."""
