@@ -22,6 +22,7 @@ nav:
   - Keyed networks: keyed.md
   - Files and the command: files.md
   - Real recordings: recordings.md
+  - Formats of recordings: formats.md
   - Performance: performance.md
   - Long runs and clusters: clusters.md
   - Extending: extending.md
