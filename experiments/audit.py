@@ -12,7 +12,7 @@ import numpy as np
 import jaxdet as jd
 from experiments.common import keyed_scenario, script
 from jaxdet.cli.audit import summary
-from jaxdet.cli.audit_plot import worst_rates
+from jaxdet.plots import worst_rates
 
 PFA, ROUNDS, TRIALS, SCREENING = 0.05, 20, 4000, 256
 SHARES = (0.03, 0.1, 0.3)

@@ -6,43 +6,49 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import MISSING, Field, fields
 from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
 
 from jaxdet.cli.cache import compilation_cache
-from jaxdet.cli.commands import COMMANDS, Command
-from jaxdet.cli.options import ScenarioOptions
-from jaxdet.cli.text import printable
+from jaxdet.cli.commands import COMMANDS, Command, Compare, ScenarioOptions
 
 # Usage errors come from Click or from Typer's own copy of it, by version.
 _UsageError: Any = typer.BadParameter.__base__
 
 
+def _parameter(flag: Field) -> inspect.Parameter:
+    default = inspect.Parameter.empty if flag.default is MISSING else flag.default
+    kind = Annotated[flag.type, flag.metadata["flag"]]  # type: ignore[name-defined]
+    return inspect.Parameter(
+        flag.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind
+    )
+
+
 def _callback(command: type[Command]) -> Callable[..., None]:
     """A function whose signature shows Typer the flags, and which loads the work when called."""
-    parameters = inspect.signature(command).parameters
+    flags = {flag.name: flag for flag in fields(command)}
     # The help shows a command's own flags before those that it inherits.
     declared = (name for cls in command.__mro__ for name in inspect.get_annotations(cls))
-    own = {name: parameters[name] for name in declared if name in parameters}
-    shared = {
-        name: parameter.replace(kind=parameter.KEYWORD_ONLY)
-        for name, parameter in inspect.signature(ScenarioOptions).parameters.items()
-        if name not in (*own, *command.left_out)
-    }
+    own = {name: flags[name] for name in declared if name in flags}
+    shared = [f for f in fields(ScenarioOptions) if f.name not in (*own, *command.left_out)]
 
     def run(**values: Any) -> None:
+        from jaxdet.cli.cluster import has_peers
+
         args = command(**{name: values.pop(name) for name in own})
         # Only a cluster's first process would fill the cache, and all wait for the slowest.
-        with compilation_cache(args.cache and not args.in_cluster):
-            from jaxdet.cli.scenario_flags import ScenarioFlags
+        in_cluster = isinstance(args, Compare) and (args.coordinator is not None or has_peers())
+        with compilation_cache(args.cache and not in_cluster):
+            from jaxdet.cli.objects import ScenarioFlags
 
             pkgutil.resolve_name(command.work)(ScenarioFlags(**values), args)
 
-    shown = own | shared
-    run.__signature__ = inspect.Signature(list(shown.values()))  # type: ignore[attr-defined]
-    run.__annotations__ = {name: parameter.annotation for name, parameter in shown.items()}
+    shown = list(map(_parameter, [*own.values(), *shared]))
+    run.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in shown}
     return run
 
 
@@ -59,6 +65,11 @@ def _top_level(
     """Detect sparse signals from quantized reports, while some sensors lie."""
     if context.invoked_subcommand is None:
         print(version("jaxdet") if show_version else context.get_help())
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that a file cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -10,26 +10,23 @@ import numpy as np
 import jaxdet as jd
 from jaxdet import plots
 from jaxdet._core import checks
-from jaxdet.cli import options, report, terminal
-from jaxdet.cli.audit_plot import worst_rates
-from jaxdet.cli.catalogue import CUSUM_NOTE, DETECTORS, asked_text, detector_name, keyed_settings
+from jaxdet.cli import objects, terminal
 from jaxdet.cli.commands import Audit
-from jaxdet.cli.scenario_flags import ScenarioFlags
-from jaxdet.cli.seeds import seed_key
+from jaxdet.cli.objects import DETECTORS, ScenarioFlags, asked_text, detector_name
 from jaxdet.design.audit import CAVEAT, checked_tactics
 from jaxdet.design.plans import TACTICS
 from jaxdet.detectors.protocols import pfa_of
 from jaxdet.files.documents import check_outputs, write_atomically
 from jaxdet.files.scenarios import attack_table
 from jaxdet.model.memory import innermost, wrappers
-from jaxdet.montecarlo.display import rate_columns
+from jaxdet.montecarlo.display import rate_cell, rate_columns
 
 _RATES = ("pf", "pd")
 
 
 def audit(flags: ScenarioFlags, args: Audit) -> None:
     """Audit each share, then write and print."""
-    scenario, key = flags.scenario(), seed_key(args.seed)
+    scenario, key = flags.scenario(), objects.seed_key(args.seed)
     name = detector_name(args.detector or ("certified" if scenario.network.keyed else "lmptrs"))
     shares, tactics = _shares(args.fraction, scenario), _tactics(args.tactics)
     files = {(s, rate): args.out / f"audit-{rate}-{s}.toml" for s in shares for rate in _RATES}
@@ -40,7 +37,7 @@ def audit(flags: ScenarioFlags, args: Audit) -> None:
         told = ScenarioFlags(fraction=share).applied_to(scenario)
         return DETECTORS[name](args, told)
 
-    search = options.given(
+    search = objects.given(
         rounds=args.rounds, tactics=tactics, steps=args.steps, trials=args.trials
     )
     rows = []
@@ -55,39 +52,33 @@ def audit(flags: ScenarioFlags, args: Audit) -> None:
             row[f"{rate}_attack"] = attack_table(attack)
             row[f"{rate}_summary"] = summary(attack)
         rows.append(row)
-    honest = replace(scenario, attack=None)
-    unharmed = jd.simulate(
-        jax.random.fold_in(key, 2**31),
-        detector(0.0),
-        honest,
-        trials=args.trials,
-        warmup=args.rounds - 1,
-    )
+    honest, key = replace(scenario, attack=None), jax.random.fold_in(key, 2**31)
+    unharmed = jd.simulate(key, detector(0.0), honest, trials=args.trials, warmup=args.rounds - 1)
     baseline = {"detector": name, "fraction": 0.0} | _columns(unharmed)
 
     settings = {"command": "audit", "detector": name, "pfa": args.pfa, "seed": args.seed}
-    settings |= {"tolerance": args.tolerance, **keyed_settings([name], args), **search}
-    text = report.json_text(scenario, settings, note=CAVEAT, no_attack=baseline, results=rows)
+    settings |= {"tolerance": args.tolerance, **objects.keyed_settings([name], args), **search}
+    text = terminal.json_text(scenario, settings, note=CAVEAT, no_attack=baseline, results=rows)
     title = (
         f"{name}, {terminal.setting_text(honest)}, {asked_text(name, args)}, round {args.rounds}"
     )
     write_atomically(record, text)
     pfa = pfa_of(detector(0.0))
-    write_atomically(plot, plots.render(worst_rates([baseline, *rows], pfa, title)))
+    write_atomically(plot, plots.render(plots.worst_rates([baseline, *rows], pfa, title)))
     if args.as_json:
         print(text, end="")
     else:
         _print(f"{title}, {args.trials:,} new trials", [baseline, *rows], [plot, record])
         if name == "Cusum":
-            print(CUSUM_NOTE)
+            print(objects.CUSUM_NOTE)
 
 
 def _shares(text: str | None, scenario: jd.Scenario) -> list[float]:
     if text is None:
         if scenario.attack is None:
             raise ValueError("the scenario has no attack, so no share of it; give --fraction")
-        return [report.rounded(scenario.attack.fraction)]
-    shares = options.number_list("fraction", text)
+        return [terminal.rounded(scenario.attack.fraction)]
+    shares = objects.number_list("fraction", text)
     for share in shares:
         checks.probability("fraction", share)
     return sorted({abs(share) for share in shares})
@@ -101,7 +92,7 @@ def _tactics(text: str) -> list[str]:
 
 
 def _columns(result: Any) -> dict[str, Any]:
-    return {name: report.rounded(value) for name, value in rate_columns(result, _RATES).items()}
+    return {name: terminal.rounded(value) for name, value in rate_columns(result, _RATES).items()}
 
 
 def summary(attack: Any) -> str:
@@ -130,8 +121,7 @@ def _timing(active: Any) -> str:
 
 def _print(title: str, rows: list[dict[str, Any]], written: list[Path]) -> None:
     def cells(row: dict[str, Any], rate: str) -> list[str]:
-        value, low, high = (row[rate + end] for end in ("", "_low", "_high"))
-        return [f"{value:.4f} ({low:.4f}-{high:.4f})", row.get(f"{rate}_summary", "no attack")]
+        return [rate_cell(row, rate, "{:.4f}".format, "-"), row.get(f"{rate}_summary", "no attack")]
 
     print(title)
     terminal.print_table(

@@ -1,18 +1,36 @@
-"""Joining other processes through `jax.distributed`."""
+"""This process among others: joining them, and leaving at a signal or when one is lost."""
 
 import os
 import re
+import signal
+import socket
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import jax
-import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxdet._core import checks
-from jaxdet.cli.slurm import has_peers
-from jaxdet.cli.text import printable
+
+
+def has_peers() -> bool:
+    """Whether this is one task of several in a step of `srun`, all of which run the command."""
+    variables = os.environ
+    # A shell from `srun --pty` or `salloc` has a step's variables too, but runs commands alone.
+    # A step that is started from such a shell inherits its SLURM_PTY_PORT, but not its terminal.
+    interactive = "SLURM_PTY_PORT" in variables and _has_terminal()
+    tasks = variables.get("SLURM_STEP_NUM_TASKS", variables.get("SLURM_NTASKS", "1"))
+    return "SLURM_STEP_NODELIST" in variables and tasks != "1" and not interactive
+
+
+def _has_terminal() -> bool:
+    """Whether the process has a controlling terminal, wherever its streams are redirected."""
+    try:
+        os.close(os.open(os.ctermid(), os.O_RDONLY))
+    except OSError:
+        return False
+    return True
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
@@ -40,22 +58,6 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
     )
 
 
-def is_first() -> bool:
-    """Whether this is the process that prints and writes."""
-    return jax.process_index() == 0
-
-
-def broadcast(text: str) -> str:
-    """The first process's text, in every process."""
-    if jax.process_count() == 1:
-        return text
-    data = np.frombuffer(text.encode(), np.uint8)
-    with quiet_collectives():
-        size = int(multihost_utils.broadcast_one_to_all(np.int32(data.size)))
-        data = multihost_utils.broadcast_one_to_all(np.resize(data, size + 1).astype(np.int32))
-    return np.asarray(data, np.uint8)[:size].tobytes().decode()
-
-
 @contextmanager
 def leaving_on_failure() -> Iterator[None]:
     """End the process if a collective fails. At a normal exit JAX would wait for the lost peer."""
@@ -64,7 +66,7 @@ def leaving_on_failure() -> Iterator[None]:
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if jax.process_count() == 1 or (isinstance(error, ValueError) and "Gloo" not in str(error)):
             raise
-        reason = printable(" ".join(str(error).split()))
+        reason = ascii(" ".join(str(error).split()))[1:-1]
         print(f"jaxdet: the cluster has stopped: {reason}", file=sys.stderr, flush=True)
         os._exit(1)
 
@@ -81,3 +83,43 @@ def quiet_collectives() -> Iterator[None]:
             yield
         finally:
             os.dup2(output.fileno(), 1)
+
+
+@contextmanager
+def exiting_at_signals(save: Callable[[], None]) -> Iterator[None]:
+    """At SIGTERM, or a cluster's Ctrl-C, call `save` and exit with 128 plus the signal's number.
+
+    Python's handlers wait for the main thread, which a collective whose peer has gone can hold
+    for minutes. So a thread listens, and skips the exit handlers, where JAX waits for peers too.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield  # signals are the business of the program that started this thread
+        return
+
+    signals = [signal.SIGTERM, *([signal.SIGINT] if jax.process_count() > 1 else [])]
+
+    def listen() -> None:
+        while number := reader.recv(1):
+            if number[0] in signals:
+                try:
+                    save()
+                except (OSError, ValueError) as error:
+                    print(f"jaxdet: could not save: {error}", file=sys.stderr, flush=True)
+                finally:
+                    os._exit(128 + number[0])
+
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    listener = threading.Thread(target=listen, daemon=True)
+    listener.start()
+    wakeup = signal.set_wakeup_fd(writer.fileno())
+    handlers = {number: signal.signal(number, lambda *_: None) for number in signals}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        signal.set_wakeup_fd(wakeup)
+        writer.close()
+        listener.join()
+        reader.close()

@@ -3,17 +3,108 @@
 To add a subcommand, write its record, name its function in `work`, and list it in `COMMANDS`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, ClassVar
+from typing import Any, ClassVar
 
 from typer import Argument, CallbackParam, Context, Option
 
-from jaxdet.cli.catalogue import DETECTORS
-from jaxdet.cli.options import DetectorFlags, OptimiserFlags, Pfa, ResultFlags, Rounds, Trials
-from jaxdet.cli.slurm import has_peers
+# For the help alone. A test holds them to the library's.
+OBSERVATIONS = "gaussian, generalized_gaussian, mean_shift"
+OBJECTIVES = "fisher, efficient, deflection, pd, pe, pf, kl, chernoff"
+DETECTORS = (
+    "LRT, GLRT, LMPT, GLRTRS, LMPTRS, EGLRTRS, ELMPTRS, EfficientScore, Reputation, Certified, "
+    "Cusum"
+)
 
-_DETECTOR_HELP = f"The detector to simulate, and of the objective: {', '.join(DETECTORS)}."
+_DETECTOR = f"The detector to simulate, and of the objective: {DETECTORS}."
+_PFA = "The false-alarm rate asked for."
+_TRIALS = "Trials under each hypothesis."
+_ROUNDS = "Rounds per trial; the last is reported."
+
+
+def flag(default: Any, text: str, *names: str, **more: Any) -> Any:
+    """A field with its help, and with its names if they are not the field's."""
+    return field(default=default, metadata={"flag": Option(*names, help=text, **more)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class DetectorFlags:
+    """The flags that set a detector."""
+
+    pfa: float = flag(0.05, _PFA)
+    tolerance: float = flag(0.5, "The tolerance of the enhanced detectors' filter.")
+    captured: int = flag(0, "Sensors that Certified allows to send anything.")
+    run_length: float = flag(
+        1e6,
+        "Cusum's least mean number of rounds to a false alarm, if tampering and missing "
+        "reports are independent of the readings.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptimiserFlags:
+    """The flags of a command that optimises, and then simulates its answer."""
+
+    objective: str | None = flag(None, f"One of {OBJECTIVES}.  [default: fisher]")
+    method: str = flag(
+        "gaussian", "How a rate is found: gaussian, saddlepoint, or monte_carlo for any detector."
+    )
+    step_trials: int = flag(1024, "Trials in each step of monte_carlo.")
+    steps: int | None = flag(
+        None, "Steps from each start.  [default: 600; minimax 200; monte_carlo 100]"
+    )
+    trials: int = flag(100_000, _TRIALS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResultFlags:
+    """The flags of a command that reports rates."""
+
+    rounds: int = flag(1, _ROUNDS)
+    out: Path = flag(Path("results"), "The folder for the results.")
+    as_json: bool = flag(False, "Print JSON in place of the table.", "--json")
+
+
+@dataclass(frozen=True)
+class ScenarioOptions:
+    """Each field is a flag of the scenario, and None where the user left it out."""
+
+    scenario_file: Path | None = flag(
+        None, "A TOML scenario file. Flags override it.", "--scenario"
+    )
+    bits: int | None = flag(
+        None, "Bits per report, with the best attack-free thresholds.  [default: 2]"
+    )
+    sensors: int | None = flag(
+        None, "Sensors, references included.  [default: 280]", "--sensors", "--n-sensors"
+    )
+    references: int | None = flag(
+        None, "Reference sensors.  [default: 80]", "--references", "--n-reference"
+    )
+    sparsity: float | None = flag(None, "The signal's sparsity, p.  [default: 0.05]")
+    fraction: float | None = flag(None, "The share of Byzantines.  [default: 0.3]")
+    flip_prob: float | None = flag(None, "How often they flip, P_A.  [default: 0.5]")
+    spare_references: bool | None = flag(
+        None, "Byzantine references stay honest.", "--spare-references/--no-spare-references"
+    )
+    placement: str | None = flag(None, "random or exact.  [default: exact in compare, else random]")
+    observation: str | None = flag(None, f"One of {OBSERVATIONS}.  [default: gaussian]")
+    shape: float | None = flag(None, "Generalized Gaussian noise of this shape; 1 is Laplace.")
+    reference_offset: float | None = flag(
+        None, "Noise deviations by which references' thresholds lie lower.  [default: 6]"
+    )
+    bit_error_rate: float | None = flag(
+        None, "The link to the fusion centre flips each bit this often."
+    )
+    keyed: bool | None = flag(
+        None, "Words travel through secret permutations.", "--keyed/--no-keyed"
+    )
+    sleep: int | None = flag(None, "The Byzantines are honest for this many rounds first.")
+    active: str | None = flag(
+        None, "The chance that they attack in each round, with commas; the last holds."
+    )
+    patience: int | None = flag(None, "A Byzantine is honest after this many top words in a row.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,18 +114,10 @@ class Command:
     work: ClassVar[str]  # "module:function", called with the `ScenarioFlags` and this record
     left_out: ClassVar[tuple[str, ...]] = ()
 
-    seed: Annotated[int, Option(help="The random seed.")] = 0
-    cache: Annotated[
-        bool,
-        Option(
-            envvar="JAXDET_CACHE", help="Keep compiled code in your cache folder for next time."
-        ),
-    ] = True
-
-    @property
-    def in_cluster(self) -> bool:
-        """Whether other processes share the work."""
-        return False
+    seed: int = flag(0, "The random seed.")
+    cache: bool = flag(
+        True, "Keep compiled code in your cache folder for next time.", envvar="JAXDET_CACHE"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,30 +126,24 @@ class Compare(DetectorFlags, ResultFlags, Command):
 
     work = "jaxdet.cli.compare:compare"
 
-    flip_prob: Annotated[
-        str | None, Option(help="The values of P_A, with commas.  [default: 0,0.1,0.3,0.5,0.7,1]")
-    ] = None
-    over: Annotated[
-        list[str] | None,
-        Option(
-            metavar="NAME=VALUES",
-            help="Vary a setting: pfa=0.01,0.1 or sensors=100:1050:50. Several move together.",
-        ),
-    ] = None
-    grid: Annotated[bool, Option("--grid", help="Take every combination of --over.")] = False
-    detector: Annotated[str, Option(help=f"With commas, from {', '.join(DETECTORS)}.")] = "all"
-    pfa: Pfa = 0.4
-    rounds: Rounds = 100
-    trials: Trials = 2000
-    width: Annotated[float | None, Option(help="Stop early at intervals this narrow.")] = None
-    checkpoint: Annotated[Path | None, Option(help="Keep progress here; a rerun goes on.")] = None
-    coordinator: Annotated[str | None, Option(help="HOST:PORT of a cluster's process 0.")] = None
-    processes: Annotated[int | None, Option(help="The number of processes in it.")] = None
-    process_id: Annotated[int | None, Option(help="This one's number, from 0.")] = None
-
-    @property
-    def in_cluster(self) -> bool:
-        return self.coordinator is not None or has_peers()
+    flip_prob: str | None = flag(
+        None, "The values of P_A, with commas.  [default: 0,0.1,0.3,0.5,0.7,1]"
+    )
+    over: list[str] | None = flag(
+        None,
+        "Vary a setting: pfa=0.01,0.1 or sensors=100:1050:50. Several move together.",
+        metavar="NAME=VALUES",
+    )
+    grid: bool = flag(False, "Take every combination of --over.", "--grid")
+    detector: str = flag("all", f"With commas, from {DETECTORS}.")
+    pfa: float = flag(0.4, _PFA)
+    rounds: int = flag(100, _ROUNDS)
+    trials: int = flag(2000, _TRIALS)
+    width: float | None = flag(None, "Stop early at intervals this narrow.")
+    checkpoint: Path | None = flag(None, "Keep progress here; a rerun goes on.")
+    coordinator: str | None = flag(None, "HOST:PORT of a cluster's process 0.")
+    processes: int | None = flag(None, "The number of processes in it.")
+    process_id: int | None = flag(None, "This one's number, from 0.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,13 +153,13 @@ class Attack(OptimiserFlags, DetectorFlags, ResultFlags, Command):
     work = "jaxdet.cli.tuning:attack"
     left_out = ("flip_prob",)
 
-    kind: Annotated[
-        str, Option(help="flip, channel, or informed (whose default objective is the deflection).")
-    ] = "channel"
-    stealth: Annotated[
-        float | None, Option(help="The most L1 distance of a Byzantine's pmf from an honest one.")
-    ] = None
-    detector: Annotated[str, Option(help=_DETECTOR_HELP)] = "lrt"
+    kind: str = flag(
+        "channel", "flip, channel, or informed (whose default objective is the deflection)."
+    )
+    stealth: float | None = flag(
+        None, "The most L1 distance of a Byzantine's pmf from an honest one."
+    )
+    detector: str = flag("lrt", _DETECTOR)
 
 
 def _if_given(context: Context, flag: CallbackParam, value: str) -> str | None:
@@ -101,24 +178,20 @@ class Design(OptimiserFlags, DetectorFlags, ResultFlags, Command):
 
     work = "jaxdet.cli.tuning:design"
 
-    minimax: Annotated[bool, Option("--minimax", help="Tune against the worst channel.")] = False
-    folded: Annotated[bool | None, Option(help="Quantize the reading's absolute value.")] = None
-    per_sensor: Annotated[bool | None, Option(help="Give each sensor its own thresholds.")] = None
-    unused: Annotated[int | None, Option(help="Words to keep unused.  [default: 0; keyed 1]")] = (
-        None
+    minimax: bool = flag(False, "Tune against the worst channel.", "--minimax")
+    folded: bool | None = flag(None, "Quantize the reading's absolute value.")
+    per_sensor: bool | None = flag(None, "Give each sensor its own thresholds.")
+    unused: int | None = flag(None, "Words to keep unused.  [default: 0; keyed 1]")
+    max_pf: float | None = flag(None, "The most Pf that may be delivered.")
+    tune: str | None = flag(
+        None, "The detector's settings to tune too, with commas: pfa,tolerance."
     )
-    max_pf: Annotated[float | None, Option(help="The most Pf that may be delivered.")] = None
-    tune: Annotated[
-        str | None, Option(help="The detector's settings to tune too, with commas: pfa,tolerance.")
-    ] = None
-    detector: Annotated[
-        str | None,
-        Option(
-            help=f"{_DETECTOR_HELP}  [default: LRT; keyed Certified]",
-            show_default=False,
-            callback=_if_given,
-        ),
-    ] = "lrt"
+    detector: str | None = flag(
+        "lrt",
+        f"{_DETECTOR}  [default: LRT; keyed Certified]",
+        show_default=False,
+        callback=_if_given,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,42 +204,33 @@ class Audit(DetectorFlags, ResultFlags, Command):
     work = "jaxdet.cli.audit:audit"
     left_out = ("flip_prob", "spare_references", "sleep", "active", "patience")
 
-    fraction: Annotated[
-        str | None, Option(help="The shares of Byzantines, with commas.  [default: 0.3]")
-    ] = None
-    detector: Annotated[
-        str | None,
-        Option(help=f"One of {', '.join(DETECTORS)}.  [default: LMPTRS; keyed Certified]"),
-    ] = None
-    tactics: Annotated[
-        str,
-        Option(help="Besides a channel: none, or any of informed, sparing, watchful, scheduled."),
-    ] = "all"
-    trials: Annotated[int, Option(help="New trials that measure each attack found.")] = 10_000
-    steps: Annotated[int, Option(help="Steps of the local search.")] = 10
+    fraction: str | None = flag(None, "The shares of Byzantines, with commas.  [default: 0.3]")
+    detector: str | None = flag(None, f"One of {DETECTORS}.  [default: LMPTRS; keyed Certified]")
+    tactics: str = flag(
+        "all", "Besides a channel: none, or any of informed, sparing, watchful, scheduled."
+    )
+    trials: int = flag(10_000, "New trials that measure each attack found.")
+    steps: int = flag(10, "Steps of the local search.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class LayoutFlags:
     """The flags that say how a recording is laid out: the fields of `Layout`."""
 
-    missing: Annotated[str | None, Option(help="A further value that marks a gap.")] = None
-    drop_columns: Annotated[str | None, Option(help="Numbers from 1 or names: 1,5-8,time.")] = None
-    index: Annotated[bool | None, Option(help="The first column is an index or a time.")] = None
-    header: Annotated[bool | None, Option(help="The first row holds names.")] = None
-    skip_rows: Annotated[int, Option(help="Skip this many lines first.")] = 0
-    delimiter: Annotated[str | None, Option(help="One character, or tab or space.")] = None
-    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None
-    encoding: Annotated[str | None, Option(help="Such as cp1251.")] = None
-    transpose: Annotated[bool, Option("--transpose", help="A row is a sensor.")] = False
-    array: Annotated[str | None, Option(help="The array of a .npz or .mat, or the sheet.")] = None
-    long: Annotated[
-        str | None,
-        Option(metavar="TIME,SENSOR,VALUE", help="A row is one reading, in these columns."),
-    ] = None
-    wide: Annotated[bool, Option("--wide", help="A row is a round, though it looks --long.")] = (
-        False
+    missing: str | None = flag(None, "A further value that marks a gap.")
+    drop_columns: str | None = flag(None, "Numbers from 1 or names: 1,5-8,time.")
+    index: bool | None = flag(None, "The first column is an index or a time.")
+    header: bool | None = flag(None, "The first row holds names.")
+    skip_rows: int = flag(0, "Skip this many lines first.")
+    delimiter: str | None = flag(None, "One character, or tab or space.")
+    decimal: str | None = flag(None, "The decimal mark: . or ,")
+    encoding: str | None = flag(None, "Such as cp1251.")
+    transpose: bool = flag(False, "A row is a sensor.", "--transpose")
+    array: str | None = flag(None, "The array of a .npz or .mat, or the sheet.")
+    long: str | None = flag(
+        None, "A row is one reading, in these columns.", metavar="TIME,SENSOR,VALUE"
     )
+    wide: bool = flag(False, "A row is a round, though it looks --long.", "--wide")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,40 +243,33 @@ class Detect(DetectorFlags, LayoutFlags, Command):
     work = "jaxdet.cli.detect:detect"
     left_out = ("placement",)
 
-    file: Annotated[Path, Argument(help="A row per round, a column per sensor. - is stdin.")]
-    baseline: Annotated[
-        int | None, Option(help="The file holds raw readings; learn the noise from this many rows.")
-    ] = None
-    calibration: Annotated[
-        str | None,
-        Option(
-            help="How the decision level is set: held-out, on the baseline; or gaussian or "
-            "saddlepoint, which trust the model.  "
-            "[default: held-out with --baseline, else gaussian]"
-        ),
-    ] = None
-    difference: Annotated[
-        bool, Option("--difference", help="Detect on changes from row to row, which cures drift.")
-    ] = False
-    detector: Annotated[
-        str | None,
-        Option(
-            help=f"One of {', '.join(DETECTORS)}.  "
-            "[default: Certified if keyed, LMPTRS with references, or LMPT]"
-        ),
-    ] = None
-    sensors: Annotated[int | None, Option("--sensors", "--n-sensors", help="For words.")] = None
-    references: Annotated[
-        int | None,
-        Option("--references", "--n-reference", help="The first sensors are references."),
-    ] = None
-    secret: Annotated[
-        int | None, Option(help="The words are encoded; decode them with the key of this seed.")
-    ] = None
-    inject: Annotated[bool, Option("--inject", help="Apply the attack to the reports.")] = False
-    plot: Annotated[Path | None, Option(help="Draw the run in this .png, .svg or .pdf.")] = None
-    suspects: Annotated[Path | None, Option(help="Write each sensor's verdict as CSV.")] = None
-    first_word: Annotated[int | None, Option(help="1 if the words count from 1.")] = None
+    file: Path = field(
+        metadata={"flag": Argument(help="A row per round, a column per sensor. - is stdin.")}
+    )
+    baseline: int | None = flag(
+        None, "The file holds raw readings; learn the noise from this many rows."
+    )
+    calibration: str | None = flag(
+        None,
+        "How the decision level is set: held-out, on the baseline; or gaussian or "
+        "saddlepoint, which trust the model.  "
+        "[default: held-out with --baseline, else gaussian]",
+    )
+    difference: bool = flag(
+        False, "Detect on changes from row to row, which cures drift.", "--difference"
+    )
+    detector: str | None = flag(
+        None, f"One of {DETECTORS}.  [default: Certified if keyed, LMPTRS with references, or LMPT]"
+    )
+    sensors: int | None = flag(None, "For words.", "--sensors", "--n-sensors")
+    references: int | None = flag(
+        None, "The first sensors are references.", "--references", "--n-reference"
+    )
+    secret: int | None = flag(None, "The words are encoded; decode them with the key of this seed.")
+    inject: bool = flag(False, "Apply the attack to the reports.", "--inject")
+    plot: Path | None = flag(None, "Draw the run in this .png, .svg or .pdf.")
+    suspects: Path | None = flag(None, "Write each sensor's verdict as CSV.")
+    first_word: int | None = flag(None, "1 if the words count from 1.")
 
 
 COMMANDS = (Compare, Attack, Design, Audit, Detect)

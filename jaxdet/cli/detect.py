@@ -14,13 +14,10 @@ import jaxdet as jd
 from jaxdet._core import checks
 from jaxdet._core.capabilities import is_informed, setting
 from jaxdet._core.settings import settings_of
-from jaxdet.cli import options
-from jaxdet.cli.catalogue import DETECTORS, asked_text, detector_name
+from jaxdet.cli.app import printable
 from jaxdet.cli.commands import Detect
-from jaxdet.cli.scenario_flags import ScenarioFlags
-from jaxdet.cli.seeds import seed_key
+from jaxdet.cli.objects import DETECTORS, ScenarioFlags, asked_text, detector_name, given, seed_key
 from jaxdet.cli.terminal import attack_text
-from jaxdet.cli.text import printable
 from jaxdet.detectors.classical import CALIBRATIONS
 from jaxdet.files.documents import as_text_cell, check_outputs, csv_text, naming, write_atomically
 from jaxdet.model.memory import innermost
@@ -86,7 +83,7 @@ def _check_flags(args: Detect, scenario_file: Path | None) -> None:
             "give --scenario FILE for a file of words, or --baseline ROWS for readings"
         )
     if args.baseline is not None and (
-        stray := options.given(sensors=args.sensors, first_word=args.first_word, secret=args.secret)
+        stray := given(sensors=args.sensors, first_word=args.first_word, secret=args.secret)
     ):
         flag = next(iter(stray)).replace("_", "-")
         raise ValueError(f"--{flag} is for a file of words; leave out either it or --baseline")
@@ -145,7 +142,7 @@ def _calibrated(
     baseline, blocks = split_baseline(recording.readings(), rows)
     calibration = jd.calibrate(
         rule,
-        replace(template, n_sensors=n, **options.given(n_reference=references)),
+        replace(template, n_sensors=n, **given(n_reference=references)),
         baseline,
         difference=args.difference,
         trust_model=_calibration(args) != "held-out",

@@ -1,9 +1,11 @@
-"""Tables and headings for the terminal."""
+"""What the commands print and record: headings, tables and JSON."""
 
+import json
 import math
 import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,12 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from jaxdet.files.documents import FORMAT_VERSION
 from jaxdet.files.scenarios import attack_table, rate_of_link, scenario_table
 from jaxdet.model.memory import Watchful, innermost, wrappers
 from jaxdet.model.scenario import Scenario
-from jaxdet.montecarlo.display import RATES
+from jaxdet.montecarlo.display import RATES, rate_cell, rate_columns
+from jaxdet.montecarlo.results import Simulation
 
 RATE_HEADINGS = ("Pf (95%)", "Pd (95%)", "Pe (95%)")
 
@@ -24,6 +28,24 @@ def is_watched() -> bool:
     return sys.stderr.isatty()
 
 
+def rounded(value: Any) -> float:
+    """A number to the digits that float32 holds."""
+    return float(f"{value:.7g}")
+
+
+def result_columns(result: Simulation) -> dict[str, Any]:
+    """A one-round result's rates, interval ends and counts."""
+    columns = {name: rounded(value) for name, value in rate_columns(result).items()}
+    counts = ("trials", "false_alarms", "detections")
+    return columns | {name: int(getattr(result, name)) for name in counts}
+
+
+def json_text(scenario: Scenario, settings: dict[str, Any], **content: Any) -> str:
+    """Results, with all that it takes to make them again."""
+    head = {"format_version": FORMAT_VERSION, "version": version("jaxdet"), **settings}
+    return json.dumps(head | {"scenario": scenario_table(scenario)} | content, indent=2) + "\n"
+
+
 def rate_cells(row: Mapping[str, Any]) -> list[str]:
     """Pf, Pd and Pe with their intervals, to as many decimals as the trials support."""
     decimals = max(3, math.ceil(math.log10(row["trials"]) / 2) + 1)
@@ -31,10 +53,7 @@ def rate_cells(row: Mapping[str, Any]) -> list[str]:
     def text(value: float) -> str:
         return f"{value:.1e}" if 0 < value < 10**-decimals else f"{value:.{decimals}f}"
 
-    return [
-        f"{text(row[rate])} ({text(row[f'{rate}_low'])}-{text(row[f'{rate}_high'])})"
-        for rate in RATES
-    ]
+    return [rate_cell(row, rate, text, "-") for rate in RATES]
 
 
 def print_table(headings: Sequence[str], sections: Iterable[Iterable[Sequence[str]]]) -> None:

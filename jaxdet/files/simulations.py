@@ -2,11 +2,14 @@
 
 import json
 import os
+import threading
+import time
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdet._core import checks
@@ -19,6 +22,8 @@ from jaxdet.files.documents import (
 )
 from jaxdet.montecarlo.origins import Origin
 from jaxdet.montecarlo.results import Simulation, Weighting, origin_of, weighting_of
+
+_SECONDS_BETWEEN_WRITES = 1.0
 
 
 def save_simulation(path: str | os.PathLike, result: Simulation) -> None:
@@ -57,6 +62,68 @@ def load_simulation(path: str | os.PathLike) -> Simulation:
         if len(results) != 1:
             raise ValueError(f"it holds {len(results)} results; give a file from save_simulation")
         return results[0]
+
+
+class Checkpoint(dict[int, Simulation]):
+    """A `resume` for `sweep` that lives in a file. Close it, to write what came last.
+
+    Only the first of several processes need see the file. Without a path, nothing is kept.
+    """
+
+    def __init__(self, path: Path | None, settings: dict[str, Any]) -> None:
+        """Read the file if there is one, and refuse it if other `settings` made it."""
+        self._path = path if jax.process_index() == 0 else None
+        self._settings, self._written, self._lock = settings, -float("inf"), threading.RLock()
+        if path is None:
+            return
+        with naming(path):
+            text = _of_first(read_document(path) + "\n" if self._path and path.exists() else "")
+            if not text:
+                return
+            results, stored = parse_simulations(text)
+            begun = stored.pop("begun", list(range(len(results))))
+            numbers = isinstance(begun, list) and all(type(row) is int for row in begun)
+            if not numbers or not len(begun) == len(set(begun)) == len(results):
+                raise ValueError("its list of cases is damaged; give --checkpoint another file")
+            self.update(zip(begun, results, strict=True))
+            # A setting that the file's release did not have cannot tell experiments apart.
+            for name in ("over", "scenario", *stored):
+                if stored.get(name) != settings.get(name):
+                    raise ValueError(
+                        f"this checkpoint is of another experiment, with another {name}; "
+                        "rerun with its flags, or give --checkpoint another file"
+                    )
+
+    def __setitem__(self, row: int, result: Simulation) -> None:
+        with self._lock:
+            super().__setitem__(row, result)
+            if time.monotonic() - self._written > _SECONDS_BETWEEN_WRITES:
+                self._write()
+
+    def close(self) -> None:
+        """Write now and never again, so that the process may end at any moment."""
+        with self._lock:
+            self._write()
+            self._path = None
+
+    def _write(self) -> None:
+        if self._path and (begun := sorted(self)):
+            gaps = {} if begun == list(range(len(begun))) else {"begun": begun}
+            text = simulations_text([self[row] for row in begun], **self._settings, **gaps)
+            write_atomically(self._path, text)
+            self._written = time.monotonic()
+
+
+def _of_first(text: str) -> str:
+    """The first process's text in every process, since all must go on from the same place."""
+    if jax.process_count() == 1:
+        return text
+    from jax.experimental.multihost_utils import broadcast_one_to_all  # slow to import
+
+    data = np.frombuffer(text.encode(), np.uint8)
+    size = int(broadcast_one_to_all(np.int32(data.size)))
+    data = broadcast_one_to_all(np.resize(data, size + 1).astype(np.int32))
+    return np.asarray(data, np.uint8)[:size].tobytes().decode()
 
 
 def simulations_text(results: Sequence[Simulation], **settings: Any) -> str:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
@@ -58,8 +58,10 @@ def shown_rows(n_rows: int) -> list[int | None]:
     return [*range(_END_ROWS), None, *range(n_rows - _END_ROWS, n_rows)]
 
 
-def with_interval(value: Any, interval: Any) -> str:
-    """A rate and its interval, to two digits of the interval's width."""
+def with_interval(
+    value: Any, interval: Any, digits: Callable[[float], str] | None = None, between: str = ", "
+) -> str:
+    """A rate and its interval: each number by `digits`, or to two digits of the width."""
     if interval is None:
         return brief(value)
     if checks.is_traced([value, interval]) or np.ndim(value) or np.shape(interval) != (2,):
@@ -67,7 +69,8 @@ def with_interval(value: Any, interval: Any) -> str:
     low, high = np.asarray(interval, float)
     decimals = 1 - math.floor(math.log10(high - low)) if 0 < high - low < math.inf else 4
     style = ".2e" if 0 < high < 1e-4 else f".{min(max(decimals, 2), 7)}f"
-    return f"{float(value):{style}} ({low:{style}}, {high:{style}})"
+    digits = digits or f"{{:{style}}}".format
+    return f"{digits(float(value))} ({digits(low)}{between}{digits(high)})"
 
 
 def brief(thing: Any) -> str:
@@ -114,6 +117,11 @@ def rate_columns(result: Any, rates: Sequence[str] = RATES) -> dict[str, float]:
     return columns
 
 
+def rate_cell(row: Mapping[str, Any], rate: str, *style: Any) -> str:
+    """`with_interval` for one rate of a row that has `rate_columns`."""
+    return with_interval(row[rate], [row[f"{rate}_low"], row[f"{rate}_high"]], *style)
+
+
 class Columns(dict[str, np.ndarray]):
     """What `sweep` returns: a `dict` of NumPy columns that shows itself as a table."""
 
@@ -152,9 +160,8 @@ def _table(columns: Columns) -> Table | None:
     def cell(name: str, index: int | None) -> str:
         if index is None:
             return GAP
-        if name in ends:
-            return with_interval(columns[name][index], [columns[end][index] for end in ends[name]])
-        return brief(columns[name][index])
+        row = {key: column[index] for key, column in columns.items()}
+        return rate_cell(row, name) if name in ends else brief(row[name])
 
     headings = [f"{name} (95%)" if name in ends else str(name) for name in names]
     rows = [[cell(name, index) for name in names] for index in shown_rows(n_rows)]

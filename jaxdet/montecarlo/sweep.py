@@ -1,8 +1,11 @@
 """`sweep`: several detectors along a range of settings."""
 
-from collections.abc import Callable, Iterable, Mapping
+import threading
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from difflib import get_close_matches
-from itertools import product
+from functools import partial
+from itertools import count, product
 from typing import Any, NamedTuple
 
 import jax
@@ -17,19 +20,26 @@ from jaxdet.detectors.protocols import check_detector
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
 from jaxdet.montecarlo.display import RATES, Columns, brief, rate_columns
-from jaxdet.montecarlo.progress import progress_bar, wants_bar
+from jaxdet.montecarlo.host import host_threads
+from jaxdet.montecarlo.progress import Bar, progress_bar, wants_bar
+from jaxdet.montecarlo.results import Simulation
 from jaxdet.montecarlo.simulate import finished, prepare, simulate
 
 _SIZES = {"n_sensors", "n_reference"}
+_MOST_THREADS = 4  # tracing holds Python's lock, so more would only wait for it
+
+Point = dict[str, Any]
+Kept = MutableMapping[int, Simulation]
 
 
 class Case(NamedTuple):
     """One row of a sweep."""
 
     name: str
-    point: dict[str, Any]
+    point: Point
     detector: Any
     scenario: Scenario
+    warmup: int = 0
 
 
 def sweep(
@@ -46,6 +56,7 @@ def sweep(
     width: float | None = None,
     present: Any = None,
     progress: bool | Callable[[int, int], Any] | None = None,
+    resume: Kept | None = None,
 ) -> dict[str, np.ndarray]:
     """`simulate` for each detector at each point, as a table that `pandas.DataFrame` takes.
 
@@ -70,6 +81,8 @@ def sweep(
         width: As in `simulate`.
         present: As in `simulate`.
         progress: True shows a bar. A function is called with the rows done and the rows in all.
+        resume: A dict, empty at first, in which each row's `Simulation` so far is kept by the
+            row's number. Give it again to go on after an interruption, or to more trials.
 
     Returns:
         NumPy columns with a row per detector and point: `detector`, the names in `over`, `pf`,
@@ -89,26 +102,91 @@ def sweep(
     key = checks.random_key(key)
     warmup = checks.integer("warmup", warmup, 0, MAX_ROUNDS)
     warmup += 0 if rounds is None else checks.integer("rounds", rounds, 1, MAX_ROUNDS) - 1
-    shown = wants_bar(progress)
-    settings: dict[str, Any] = {"trials": trials, "warmup": warmup}
-    settings |= {"method": method, "present": present}
-    cases, rows = sweep_cases(detectors, scenario, over, grid), []
-    calls = ((jax.random.fold_in(key, row), *case[2:]) for row, case in enumerate(cases))
-    if width is None:
-        # The rows of a detector share one program, which is compiled for the work of all.
-        runs, points = (prepare(*call, **settings) for call in calls), len(sweep_points(over, grid))
-        results = finished(run._replace(seconds=points * run.seconds) for run in runs)
-    else:
-        results = (simulate(*call, **settings, width=width) for call in calls)
+    if not isinstance(resume, MutableMapping | None):
+        raise ValueError(f"resume is {resume!r:.60}; give a dict, which is empty at first")
+    shown, done = wants_bar(progress), count(1)
+    cases = [case._replace(warmup=warmup) for case in sweep_cases(detectors, scenario, over, grid)]
     with progress_bar(shown, "sweep", len(cases), "row") as bar:
-        for index, ((name, point, _, _), result) in enumerate(zip(cases, results, strict=True)):
-            rows.append(
-                {"detector": name, **point, **rate_columns(result), "trials": result.trials}
-            )
+
+        def after_row() -> None:
             bar.advance()
             if callable(progress):
-                progress(index + 1, len(cases))
-    return Columns.of(rows)
+                progress(next(done), len(cases))
+
+        results = run_cases(
+            key, cases, trials, width, resume, after_row, method=method, present=present
+        )
+    rates = [rate_columns(result) | {"trials": result.trials} for result in results]
+    rows = zip(cases, rates, strict=True)
+    return Columns.of([{"detector": case.name, **case.point, **own} for case, own in rows])
+
+
+def run_cases(
+    key: Array,
+    cases: Sequence[Case],
+    trials: int,
+    width: float | None,
+    kept: Kept | None,
+    after_row: Callable[[], None] = lambda: None,
+    *,
+    bar: Bar | None = None,
+    threaded: bool = False,
+    **options: Any,
+) -> list[Simulation]:
+    """Each case's result, going on from those in `kept`. A `bar` counts the trials.
+
+    If `threaded`, a thread takes all the rows of a detector, which share compiled code, so one
+    detector compiles while another is traced or run. Threads miss the settings of JAX's contexts.
+    """
+    results: dict[int, Simulation] = {}
+    counted, stopping = [0] * len(cases), threading.Event()
+    by_name: dict[str, list[int]] = {}
+    for row, case in enumerate(cases):
+        by_name.setdefault(case.name, []).append(row)
+
+    def advance(row: int, done: int) -> None:
+        (bar or Bar()).advance(done - counted[row])
+        counted[row] = done
+        if stopping.is_set():
+            raise CancelledError
+
+    def keep(row: int, result: Simulation) -> None:
+        if kept is not None:
+            kept[row] = result
+        advance(row, result.trials)
+
+    def call(function: Callable[..., Any], row: int, **more: Any) -> Any:
+        _, _, detector, scenario, warmup = cases[row]
+        own = jax.random.fold_in(key, row)
+        return function(own, detector, scenario, trials=trials, warmup=warmup, **options, **more)
+
+    def alone(row: int) -> Simulation:
+        advance(row, 0)
+        earlier = None if kept is None else kept.get(row)
+        return call(simulate, row, width=width, resume=earlier, progress=partial(keep, row))
+
+    def run(rows: Sequence[int]) -> None:
+        found: Iterable[Simulation] = map(alone, rows)
+        if width is None and kept is None:
+            # The rows of a detector share one program, which is compiled for the work of all.
+            runs, points = (call(prepare, row) for row in rows), len(cases) // len(by_name)
+            found = finished(run._replace(seconds=points * run.seconds) for run in runs)
+        for row, result in zip(rows, found, strict=True):
+            results[row] = result
+            advance(row, trials)
+            after_row()
+
+    threads = min(host_threads(), len(by_name), _MOST_THREADS) if threaded else 1
+    if threads == 1:
+        run(range(len(cases)))
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            try:  # the command lists the slowest detectors last, so those start first
+                for job in as_completed(pool.submit(run, r) for r in reversed(by_name.values())):
+                    job.result()
+            finally:
+                stopping.set()
+    return [results[row] for row in range(len(cases))]
 
 
 def sweep_cases(detectors: Any, scenario: Scenario, over: Any, grid: bool = False) -> list[Case]:
@@ -143,7 +221,7 @@ class _Row(NamedTuple):
     of_detector: set[str]
 
 
-def _row(label: str, detector: Any, base: Scenario, point: dict[str, Any], truth: Scenario) -> _Row:
+def _row(label: str, detector: Any, base: Scenario, point: Point, truth: Scenario) -> _Row:
     rule = _made(detector, truth)
     if rule is detector:
         kept = _beliefs(rule, base)
@@ -156,7 +234,7 @@ def _row(label: str, detector: Any, base: Scenario, point: dict[str, Any], truth
     return _Row(Case(label, point, rule, truth), *reached)
 
 
-def _reached(side: str, point: dict[str, Any], thing: Any) -> set[str]:
+def _reached(side: str, point: Point, thing: Any) -> set[str]:
     fields = _for(side, point).keys() & settings_of(thing).keys()
     return {f"{side}.{name}" if f"{side}.{name}" in point else name for name in fields}
 
@@ -221,7 +299,7 @@ def _labelled(detectors: Any, scenario: Scenario) -> dict[str, Any]:
     return labelled
 
 
-def sweep_points(over: Any, grid: bool) -> list[dict[str, Any]]:
+def sweep_points(over: Any, grid: bool) -> list[Point]:
     """The values of each point, by name."""
     if not isinstance(over, Mapping) or not over:
         raise ValueError(f"over is {over!r:.60}; give a mapping like {{'n_sensors': [100, 200]}}")
@@ -256,7 +334,7 @@ def _check_name(name: Any, known: dict[str, set[str]]) -> None:
     raise ValueError(f"over has {name!r}, which is no field of the scenario or a detector; {cure}")
 
 
-def _for(side: str, point: dict[str, Any]) -> dict[str, Any]:
+def _for(side: str, point: Point) -> dict[str, Any]:
     """The values that change one side, by their fields' names. One that names the side wins."""
     values, prefix = {str(name): value for name, value in point.items()}, f"{side}."
     own = {name.removeprefix(prefix): values[name] for name in values if name.startswith(prefix)}

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxdet.cli.catalogue import DETECTORS, KEYED
+from jaxdet.cli.objects import DETECTORS, KEYED
 from tests.support import ROOT
 
 

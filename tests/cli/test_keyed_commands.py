@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxdet as jd
-from jaxdet.cli.cases import chosen_detectors
 from jaxdet.cli.commands import Compare, Design
-from jaxdet.cli.keyed_design import design_start
-from jaxdet.cli.scenario_flags import ScenarioFlags
+from jaxdet.cli.compare import chosen_detectors
+from jaxdet.cli.objects import ScenarioFlags
+from jaxdet.cli.tuning import design_start
 
 NETWORK = jd.Network([0.8, 1.4, 1.4], 40, signal_var=5.0, folded=True, keyed=True)
 

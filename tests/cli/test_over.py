@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxdet as jd
 from jaxdet import plots
-from jaxdet.cli.over import parse_over
+from jaxdet.cli.compare import parse_over
 
 LINE = "compare --detector lmpt --bits 1 --rounds 1"
 

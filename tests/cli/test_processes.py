@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxdet.cli import slurm
+from jaxdet.cli import cluster
 
 LINE = "compare --json --detector lmpt --flip-prob 0,0.1 --bits 1 --rounds 1"
 
@@ -125,7 +125,7 @@ def test_only_a_step_of_several_tasks_waits_for_peers(monkeypatch, variables, te
     task = {"STEP_NODELIST": "127.0.0.1", "NTASKS": "4"} | variables
     monkeypatch.setattr("os.environ", {f"SLURM_{name}": value for name, value in task.items()})
     monkeypatch.setattr("os.ctermid", lambda: os.devnull if terminal else "")
-    assert slurm.has_peers() == expected
+    assert cluster.has_peers() == expected
 
 
 @pytest.mark.parametrize(("change", "name"), [("--seed 1", "seed"), ("--sparsity 0.1", "scenario")])

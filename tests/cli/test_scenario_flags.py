@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import jaxdet as jd
-from jaxdet.cli.catalogue import DETECTORS
 from jaxdet.cli.commands import Compare
-from jaxdet.cli.scenario_flags import ScenarioFlags
+from jaxdet.cli.objects import DETECTORS, ScenarioFlags
 from jaxdet.recordings.monitor import Passage
 from tests.cli.test_detect import assert_decides_as
 from tests.support import assert_rate, small_network

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxdet.cli import cache, options, study
+from jaxdet.cli import cache, commands, objects, tuning
 from jaxdet.model.observations import OBSERVATIONS
 
 HELP = """
@@ -30,8 +30,9 @@ def test_help_and_version_load_no_jax_and_commands_only_what_they_need():
 
 
 def test_the_help_lists_the_librarys_names():
-    assert tuple(OBSERVATIONS) == options.OBSERVATIONS
-    assert options.OBJECTIVES == study.OBJECTIVES
+    assert ", ".join(OBSERVATIONS) == commands.OBSERVATIONS
+    assert ", ".join(tuning.OBJECTIVES) == commands.OBJECTIVES
+    assert ", ".join(objects.DETECTORS) == commands.DETECTORS
 
 
 @pytest.fixture

@@ -122,3 +122,22 @@ def test_what_a_factory_chose_stays():
 def test_a_name_that_changes_nothing_in_a_row_is_refused(over, name):
     with pytest.raises(ValueError, match=f"'{name}', which changes nothing for LMPT"):
         sweep_cases([jd.LMPT(0.1), jd.ELMPTRS(0.1, fraction=0.3)], scenario(), over)
+
+
+def test_an_interrupted_sweep_goes_on_to_the_counts_of_an_unbroken_one():
+    def run(trials, **more):
+        over = {"pfa": [0.01, 0.3]}
+        return jd.sweep(KEY, jd.LMPT(0.5), honest(), over=over, trials=trials, **more)
+
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    kept = {}
+    with pytest.raises(KeyboardInterrupt):
+        run(5000, resume=kept, progress=interrupt)
+    assert {row: result.trials for row, result in kept.items()} == {0: 5000}
+    np.testing.assert_array_equal(run(TRIALS, resume=kept)["pd"], run(TRIALS)["pd"])
+    with pytest.raises(ValueError, match="another experiment"):
+        run(TRIALS, resume={0: kept[1]})
+    with pytest.raises(ValueError, match="resume is 'file'; give a dict"):
+        run(TRIALS, resume="file")

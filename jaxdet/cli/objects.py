@@ -1,15 +1,17 @@
-"""From the flags that describe a scenario to the scenario."""
+"""From flags to the library's objects: a scenario, a detector that suits it, and a key."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 import jaxdet as jd
 from jaxdet._core import checks
 from jaxdet._core.capabilities import setting
-from jaxdet.cli.options import ScenarioOptions, given, number_list
+from jaxdet.cli.commands import DetectorFlags, ScenarioOptions
 from jaxdet.design.paper import best_thresholds
 from jaxdet.files.scenarios import link_of_rate, rate_of_link
 from jaxdet.model.memory import innermost, with_innermost, with_wrapper
@@ -17,6 +19,24 @@ from jaxdet.model.observations import OBSERVATIONS
 
 _ATTACK_FLAGS = ("fraction", "flip_prob", "spare_references", "sleep", "active", "patience")
 _MAX_SLEEP = 2**20  # a schedule holds a number for each round
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The flags that the user set."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def number_list(name: str, text: str) -> list[float]:
+    """The numbers of a flag that takes several."""
+    try:
+        return [float(value) for value in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{name} is {text!r}; give numbers with commas: 0,0.5,1") from None
+
+
+def seed_key(seed: int, name: str = "seed") -> Array:
+    """The key of a seed. Larger seeds than these would wrap round to the same keys."""
+    return jax.random.key(checks.integer(name, seed, 0, 2**32 - 1))
 
 
 @dataclass(frozen=True)
@@ -107,3 +127,55 @@ class ScenarioFlags(ScenarioOptions):
             checks.probability("active", awake, scalar=False)
             attack = with_wrapper(attack, jd.Scheduled, active=np.append(asleep, awake))
         return attack
+
+
+def _enhanced(kind: Any, args: DetectorFlags, scenario: jd.Scenario) -> Any:
+    fraction = 0.0 if scenario.attack is None else scenario.attack.fraction
+    return kind(args.pfa, fraction=fraction, tolerance=args.tolerance)
+
+
+# Each is told what it may know. An attack with memory has no pmf, so the LRT takes it to be on.
+DETECTORS: dict[str, Callable[[DetectorFlags, jd.Scenario], Any]] = {
+    "LRT": lambda args, truth: jd.LRT(
+        args.pfa, sparsity=truth.sparsity, attack=innermost(truth.attack)
+    ),
+    "GLRT": lambda args, _: jd.GLRT(args.pfa),
+    "LMPT": lambda args, _: jd.LMPT(args.pfa),
+    "GLRTRS": lambda args, _: jd.GLRTRS(args.pfa),
+    "LMPTRS": lambda args, _: jd.LMPTRS(args.pfa),
+    "EGLRTRS": lambda args, truth: _enhanced(jd.EGLRTRS, args, truth),
+    "ELMPTRS": lambda args, truth: _enhanced(jd.ELMPTRS, args, truth),
+    "EfficientScore": lambda args, _: jd.EfficientScore(args.pfa),
+    "Reputation": lambda args, _: jd.Reputation(args.pfa),
+    "Certified": lambda args, _: jd.Certified(args.pfa, captured=args.captured),
+    "Cusum": lambda args, truth: jd.Cusum(args.run_length, sparsity=truth.sparsity),
+}
+KEYED = {"Certified": "captured", "Cusum": "run_length"}  # each with the flag that is its own
+WITHOUT_REFERENCES = ("LRT", "GLRT", "LMPT", *KEYED)
+CUSUM_NOTE = (
+    "Cusum starts afresh after an alarm, so its Pf and Pd are chances of one in the last round "
+    "alone; jaxdet.run_lengths measures its delay. Its run length holds only if tampering and "
+    "missing reports are independent of the readings."
+)
+
+
+def keyed_settings(names: Collection[str], args: DetectorFlags) -> dict[str, Any]:
+    """The flags of the keyed detectors that are among `names`, for the record."""
+    return {flag: getattr(args, flag) for name, flag in KEYED.items() if name in names}
+
+
+def asked_text(name: str, args: DetectorFlags) -> str:
+    """What a detector is asked to hold, for a heading."""
+    if name == "Cusum":
+        return f"run length {args.run_length:g}"
+    allowance = f" with {args.captured} captured" if name == "Certified" and args.captured else ""
+    return f"pfa {args.pfa:g}{allowance}"
+
+
+def detector_name(text: str) -> str:
+    """The class name for a name in any case, with or without hyphens."""
+    names = {name.lower(): name for name in DETECTORS}
+    key = text.strip().lower().replace("-", "").replace("_", "")
+    if key not in names:
+        raise ValueError(f"detector is {text!r}; give one of {', '.join(names)}")
+    return names[key]
