@@ -57,12 +57,15 @@ def arguments(line):
 
 
 def extends(line, pinned):
-    """Whether `line` is the pinned signature with further keywords, all of them optional."""
+    """Whether `line` is the pinned signature with more optional keywords, new or once required."""
     if "(" not in pinned or not line.startswith(pinned[: pinned.index("(") + 1]):
         return False
     (positional, keywords), (old_positional, old_keywords) = arguments(line), arguments(pinned)
     optional = all(default is not None for _, default in keywords - old_keywords)
-    return positional == old_positional and old_keywords <= keywords and optional
+    lost = {
+        name for name, default in old_keywords - keywords if default or name not in dict(keywords)
+    }
+    return positional == old_positional and optional and not lost
 
 
 def test_the_interface_is_pinned_and_every_pinned_line_holds():
@@ -74,7 +77,16 @@ def test_the_interface_is_pinned_and_every_pinned_line_holds():
 
 def test_only_an_optional_keyword_extends_a_signature():
     assert extends("f(a, *, b=1, c=None)", "f(a, *, b=1)")
-    for line in ("f(a, *, b=2)", "f(a, *, b=1, c)", "f(z, *, b=1)", "f(a)", "g(a, *, b=1)"):
+    assert extends("f(a, *, b=None)", "f(a, *, b)")
+    assert not extends("f(a, *, c=1)", "f(a, *, b)")
+    for line in (
+        "f(a, *, b)",
+        "f(a, *, b=2)",
+        "f(a, *, b=1, c)",
+        "f(z, *, b=1)",
+        "f(a)",
+        "g(a, *, b=1)",
+    ):
         assert not extends(line, "f(a, *, b=1)")
 
 

@@ -14,16 +14,19 @@ from jax import Array
 
 from jaxdet._core import capabilities, checks
 from jaxdet._core.settings import replaced, settings_of
+from jaxdet.analysis import prediction
 from jaxdet.detectors.mismatched import Mismatched
 from jaxdet.detectors.proofs import check_obeys
 from jaxdet.detectors.protocols import check_detector
 from jaxdet.model.network import Network
+from jaxdet.model.observations import MeanShift
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
 from jaxdet.montecarlo.display import RATES, Columns, brief, rate_columns
 from jaxdet.montecarlo.host import host_threads
 from jaxdet.montecarlo.progress import Bar, progress_bar, wants_bar
 from jaxdet.montecarlo.results import Simulation
-from jaxdet.montecarlo.simulate import finished, prepare, simulate
+from jaxdet.montecarlo.simulate import MAX_TRIALS, METHODS, finished, prepare, simulate
+from jaxdet.numerics import normal
 
 _SIZES = {"n_sensors", "n_reference"}
 _MOST_THREADS = 4  # tracing holds Python's lock, so more would only wait for it
@@ -43,12 +46,12 @@ class Case(NamedTuple):
 
 
 def sweep(
-    key: Array,
+    key: Array | None,
     detectors: Any,
     scenario: Scenario,
     *,
     over: Mapping[str, Any],
-    trials: int,
+    trials: int | None = None,
     rounds: int | None = None,
     warmup: int = 0,
     grid: bool = False,
@@ -58,7 +61,7 @@ def sweep(
     progress: bool | Callable[[int, int], Any] | None = None,
     resume: Kept | None = None,
 ) -> dict[str, np.ndarray]:
-    """`simulate` for each detector at each point, as a table that `pandas.DataFrame` takes.
+    """`simulate` or `predict` for each detector at each point, as a table that pandas takes.
 
     Args:
         key: A JAX random key. Each row has trials of its own.
@@ -73,11 +76,13 @@ def sweep(
             Several fields move together, and must be equally long. An object, such as
             `"attack"`, is replaced before its fields. A name that changes nothing at some point
             is refused, but one detector may lack a setting that another has.
-        trials: As in `simulate`.
+            `"pf"` and `"pd"` vary the sensors of `Network.from_rates`. Their columns are called
+            `scenario.pf` and `scenario.pd`, since `pf` and `pd` are the detector's rates.
+        trials: As in `simulate`. The methods of `predict` need neither trials nor a key.
         rounds: The rounds of a trial after `warmup`. The table has the rates of the last.
         warmup: As in `simulate`.
         grid: Take every combination of the fields' values, in place of moving them together.
-        method: As in `simulate`.
+        method: One of `simulate`'s, or of `predict`'s, which are for a first round.
         width: As in `simulate`.
         present: As in `simulate`.
         progress: True shows a bar. A function is called with the rows done and the rows in all.
@@ -86,8 +91,9 @@ def sweep(
 
     Returns:
         NumPy columns with a row per detector and point: `detector`, the names in `over`, `pf`,
-        `pd` and `pe`, their 95% intervals as `pf_low`, `pf_high` and so on, and `trials`. It is
-        a `dict` that prints as a table, in a notebook too.
+        `pd` and `pe`, their 95% intervals as `pf_low`, `pf_high` and so on, and `trials`. The
+        methods of `predict` give no intervals or trials. It is a `dict` that prints as a table, in
+        a notebook too.
 
     Examples:
         >>> import jax
@@ -99,11 +105,19 @@ def sweep(
         >>> table["pf"].round(2).tolist()
         [0.06, 0.25]
     """
-    key = checks.random_key(key)
+    predicts = checks.choice("method", method, (*METHODS, *prediction.METHODS)) not in METHODS
     warmup = checks.integer("warmup", warmup, 0, MAX_ROUNDS)
     warmup += 0 if rounds is None else checks.integer("rounds", rounds, 1, MAX_ROUNDS) - 1
     if not isinstance(resume, MutableMapping | None):
         raise ValueError(f"resume is {resume!r:.60}; give a dict, which is empty at first")
+    if predicts:
+        beyond = {"warmup or rounds": warmup or None, "width": width, "present": present}
+        for name, value in (beyond | {"resume": resume}).items():
+            if value is not None:
+                raise ValueError(
+                    f"method is {method!r}, which predicts a first round without trials, and so "
+                    f"takes no {name}; leave that out, or give method='plain'"
+                )
     shown, done = wants_bar(progress), count(1)
     cases = [case._replace(warmup=warmup) for case in sweep_cases(detectors, scenario, over, grid)]
     with progress_bar(shown, "sweep", len(cases), "row") as bar:
@@ -113,10 +127,18 @@ def sweep(
             if callable(progress):
                 progress(next(done), len(cases))
 
-        results = run_cases(
-            key, cases, trials, width, resume, after_row, method=method, present=present
-        )
-    rates = [rate_columns(result) | {"trials": result.trials} for result in results]
+        rates: list[dict[str, Any]] = []
+        if predicts:
+            for case in cases:
+                found = prediction.predict(case.detector, case.scenario, method=method)
+                rates.append({rate: float(getattr(found, rate)) for rate in RATES})
+                after_row()
+        else:
+            key, trials = checks.random_key(key), checks.integer("trials", trials, 1, MAX_TRIALS)
+            results = run_cases(
+                key, cases, trials, width, resume, after_row, method=method, present=present
+            )
+            rates = [rate_columns(result) | {"trials": result.trials} for result in results]
     rows = zip(cases, rates, strict=True)
     return Columns.of([{"detector": case.name, **case.point, **own} for case, own in rows])
 
@@ -193,7 +215,7 @@ def sweep_cases(detectors: Any, scenario: Scenario, over: Any, grid: bool = Fals
     """Every row, checked before any is run."""
     check_scenario(scenario)
     labelled, points = _labelled(detectors, scenario), sweep_points(over, checks.flag("grid", grid))
-    truths = [replaced(scenario, **_for("scenario", point)) for point in points]
+    truths = [_truth(scenario, point) for point in points]
     rows = [
         _row(label, detector, scenario, point, truth)
         for (label, detector), (point, truth) in product(
@@ -201,10 +223,10 @@ def sweep_cases(detectors: Any, scenario: Scenario, over: Any, grid: bool = Fals
         )
     ]
     known = {
-        "scenario": {name for truth in (scenario, *truths) for name in settings_of(truth)},
+        "scenario": {name for truth in (scenario, *truths) for name in _settings(truth)},
         "detector": {name for row in rows for name in settings_of(row.case.detector)},
     }
-    for name in over:
+    for name in points[0]:
         _check_name(name, known)
         for place in range(len(points)):
             _check_used(name, rows[place :: len(points)], known["scenario"])
@@ -221,6 +243,43 @@ class _Row(NamedTuple):
     of_detector: set[str]
 
 
+def _settings(thing: Any) -> dict[str, Any]:
+    """The fields of an object, and its sensors' `pf` and `pd` if it is a scenario made of those."""
+    settings = settings_of(thing)
+    if not isinstance(thing, Scenario):
+        return settings
+    network = thing.network
+    units = thing.sparsity, network.noise_var, network.signal_var
+    one_bit = type(network.observation) is MeanShift and network.n_words == 2 and not network.folded
+    if not one_bit or not all(np.all(np.asarray(value) == 1) for value in units):
+        return settings
+    edge = network.thresholds[..., 0]
+    return {"pf": normal.tail(edge), "pd": normal.tail(edge - network.gain**0.5)} | settings
+
+
+def _truth(scenario: Scenario, point: Point) -> Scenario:
+    """A point's scenario. Of a sensor's two rates, one that the point does not name is kept."""
+    changes = _for("scenario", point)
+    truth = replaced(scenario, **changes)
+    rates: Point = {name: changes[name] for name in ("pf", "pd") if name in changes}
+    if rates.keys() <= settings_of(truth).keys():
+        return truth
+    name, known = next(iter(rates)), _settings(truth)
+    if name not in known:
+        raise ValueError(
+            f"over has {name!r}, but the scenario is not of sensors known by their rates; give a "
+            f"Network.from_rates at a sparsity of 1, or write 'detector.{name}' for a detector's"
+        )
+    for other in changes.keys() & {"thresholds", "gain"}:
+        raise ValueError(f"over has {other!r} and {name!r}, which sets it; leave out one of them")
+    new = checks.open_probability(name, rates[name], scalar=False)
+    pair = {rate: known[rate] for rate in ("pf", "pd")}
+    if not new.ndim:  # the kept rate comes back rounded, and must still be able to equal the new
+        pair = {rate: np.where(abs(old - new) < 1e-5 * new, new, old) for rate, old in pair.items()}
+    made = Network.from_rates(**pair | rates, n_sensors=truth.network.n_sensors)
+    return replaced(truth, thresholds=made.thresholds, gain=made.gain)
+
+
 def _row(label: str, detector: Any, base: Scenario, point: Point, truth: Scenario) -> _Row:
     rule = _made(detector, truth)
     if rule is detector:
@@ -235,7 +294,7 @@ def _row(label: str, detector: Any, base: Scenario, point: Point, truth: Scenari
 
 
 def _reached(side: str, point: Point, thing: Any) -> set[str]:
-    fields = _for(side, point).keys() & settings_of(thing).keys()
+    fields = _for(side, point).keys() & _settings(thing).keys()
     return {f"{side}.{name}" if f"{side}.{name}" in point else name for name in fields}
 
 
@@ -303,7 +362,13 @@ def sweep_points(over: Any, grid: bool) -> list[Point]:
     """The values of each point, by name."""
     if not isinstance(over, Mapping) or not over:
         raise ValueError(f"over is {over!r:.60}; give a mapping like {{'n_sensors': [100, 200]}}")
-    columns = {name: _values(name, values) for name, values in over.items()}
+    # The columns pf and pd hold a row's results, so a sensor's own go by their full names.
+    columns = {
+        f"scenario.{name}" if name in ("pf", "pd") else name: _values(name, values)
+        for name, values in over.items()
+    }
+    if len(columns) < len(over):
+        raise ValueError(f"over has {list(over)}, which name a sensor's rate twice; leave out one")
     lengths = {name: len(values) for name, values in columns.items()}
     if not grid and len(set(lengths.values())) > 1:
         raise ValueError(

@@ -123,3 +123,12 @@ def test_a_checkpoint_resumes_its_own_sweep_alone(command, refusal):
 )
 def test_a_bad_sweep_is_refused(refusal, flags, message):
     assert message in refusal(f"{LINE} {flags}")
+
+
+def test_a_sensors_pd_does_not_take_the_column_of_the_detectors(command):
+    jd.save_scenario("s.toml", jd.Scenario(jd.Network.from_rates(0.1, 0.7, 280), 1.0))
+    weak, strong = results(
+        command("compare --json --scenario s.toml --detector lmpt --rounds 1 --over pd=0.11,0.5")
+    )
+    assert (weak["scenario.pd"], strong["scenario.pd"]) == (0.11, 0.5)
+    assert weak["pd"] < 0.9 < strong["pd"]

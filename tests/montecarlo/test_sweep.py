@@ -141,3 +141,54 @@ def test_an_interrupted_sweep_goes_on_to_the_counts_of_an_unbroken_one():
         run(TRIALS, resume={0: kept[1]})
     with pytest.raises(ValueError, match="resume is 'file'; give a dict"):
         run(TRIALS, resume="file")
+
+
+@pytest.mark.parametrize("method", ["gaussian", "saddlepoint", "exact"])
+def test_a_method_of_predict_gives_each_row_its_prediction(method):
+    table = jd.sweep(None, jd.LMPT(0.5), honest(), over={"pfa": [0.1, 0.3]}, method=method)
+    assert list(table) == ["detector", "pfa", "pf", "pd", "pe"]
+    expected = [jd.predict(jd.LMPT(pfa), honest(), method=method) for pfa in (0.1, 0.3)]
+    np.testing.assert_array_equal(np.transpose([table[r] for r in ("pf", "pd", "pe")]), expected)
+
+
+@pytest.mark.parametrize(
+    "more", [{"rounds": 2}, {"warmup": 1}, {"width": 0.1}, {"present": False}, {"resume": {}}]
+)
+def test_a_prediction_refuses_what_only_trials_have(more):
+    with pytest.raises(ValueError, match=f"'exact'.*takes no.* {next(iter(more))}"):
+        jd.sweep(KEY, jd.LMPT(0.5), honest(), over={"pfa": [0.1]}, method="exact", **more)
+
+
+VOTERS = jd.Scenario(jd.Network.from_rates(0.1, 0.7, 5), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("over", "pf", "pd"),
+    [
+        ({"pf": [0.05, 0.3]}, [0.05, 0.3], 0.7),
+        ({"scenario.pd": [0.1, 0.9]}, 0.1, [0.1, 0.9]),
+        ({"pd": [0.05, 0.9], "pf": [0.01, 0.8]}, [0.01, 0.8], [0.05, 0.9]),
+    ],
+)
+def test_a_sensors_rates_vary_under_columns_of_their_own(over, pf, pd):
+    table = jd.sweep(None, jd.CountingRule(3), VOTERS, over=over, method="exact")
+    for name, values in over.items():
+        assert table[f"scenario.{name.removeprefix('scenario.')}"].tolist() == values
+    for rate, chance in (("pf", pf), ("pd", pd)):
+        np.testing.assert_allclose(table[rate], stats.binom.sf([2, 2], 5, chance), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("over", "message"),
+    [
+        ({"pd": [0.05]}, "pd of at least pf"),
+        ({"pd": [0.8], "sparsity": [0.5]}, "from_rates at a sparsity of 1"),
+        ({"pd": [0.8], "noise_var": [2.0]}, "from_rates"),
+        ({"pf": [0.2], "network": [honest().network]}, "from_rates"),
+        ({"pd": [0.8], "gain": [2.0]}, "'gain' and 'pd'"),
+        ({"pd": [0.8], "scenario.pd": [0.9]}, "twice"),
+    ],
+)
+def test_a_sensors_rate_that_its_column_would_misname_is_refused(over, message):
+    with pytest.raises(ValueError, match=message):
+        sweep_cases(jd.CountingRule(3), VOTERS, over)
