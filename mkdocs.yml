@@ -20,7 +20,8 @@ nav:
   - Attack and design: design.md
   - Threat model: threats.md
   - Keyed networks: keyed.md
-  - Files and the command: files.md
+  - The command: command.md
+  - Scenario files: scenarios.md
   - Real recordings: recordings.md
   - Formats of recordings: formats.md
   - Performance: performance.md
