@@ -26,7 +26,7 @@ from .model.counts import Counts
 from .model.delivery import corrupt
 from .model.memory import Scheduled, StatefulAttack, Watchful
 from .model.network import Network, bit_errors
-from .model.observations import Gaussian, GeneralizedGaussian, MeanShift, Observation
+from .model.observations import Energy, Gaussian, GeneralizedGaussian, MeanShift, Observation
 from .model.pmfs import report_pmf
 from .model.reports import sample_reports
 from .model.scenario import Prediction, Scenario
@@ -61,6 +61,7 @@ __all__ = [
     "Decision",
     "Detector",
     "EfficientScore",
+    "Energy",
     "FlipAttack",
     "Gaussian",
     "GeneralizedGaussian",

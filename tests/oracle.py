@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 from scipy import optimize, stats
-from scipy.special import logsumexp, ndtr, ndtri, softmax
+from scipy.special import gammainc, logsumexp, ndtr, ndtri, softmax
 
 # Each law is of a reading in noise deviations, and has the name of the observation that it checks.
 
@@ -60,7 +60,34 @@ class Impulsive:
         return rng.normal(0, np.sqrt(variance)) + rng.normal(size=shape) * np.sqrt(p * snr)
 
 
-LAWS = {law.__name__: law for law in (Gaussian, GeneralizedGaussian, MeanShift, Impulsive)}
+class Energy:
+    def __init__(self, observation):
+        self.u, self.signal = observation.samples, observation.signal
+
+    def cdf(self, z, p, snr):
+        """Gamma(u + J), summed over J. The masses of J are polynomials, so p may be below 0."""
+        u, (z, g) = self.u, np.broadcast_arrays(z, p * snr)
+        level, mean = np.maximum(u + z * u**0.5, 0), u * g
+        if self.signal == "gaussian":
+            return gammainc(u, level / (1 + g))
+        steady, total = self.signal == "steady", 0
+        mass = np.exp(-mean) if steady else 1 / (1 + mean)
+        for j in range(int(level.max() + 10 * level.max() ** 0.5) + 30):
+            total = total + mass * gammainc(u + j, level)
+            mass = mass * mean / (j + 1 if steady else 1 + mean)
+        return total
+
+    def draw(self, rng, shape, p, snr):
+        def circular(n):
+            return (rng.normal(size=(*shape, n)) + 1j * rng.normal(size=(*shape, n))) / 2**0.5
+
+        wave = circular(self.u) if self.signal == "gaussian" else np.exp(1j * np.arange(self.u))
+        fading = circular(1) if self.signal == "rayleigh" else 1
+        samples = circular(self.u) + np.sqrt(np.asarray(p * snr))[..., None] * fading * wave
+        return ((np.abs(samples) ** 2).sum(-1) - self.u) / self.u**0.5
+
+
+LAWS = {law.__name__: law for law in (Gaussian, GeneralizedGaussian, MeanShift, Impulsive, Energy)}
 
 
 def through(rng, channel, words):

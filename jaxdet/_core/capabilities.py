@@ -147,9 +147,18 @@ def is_symmetric(observation: object) -> bool:
 
     `check_observation` tries a user's against the tail.
     """
-    if not _has_method(observation, "centre"):
+    return _goes_with_tail(observation, "centre")
+
+
+def has_lower_tail(observation: object) -> bool:
+    """The same for a `lower_tail`."""
+    return _goes_with_tail(observation, "lower_tail")
+
+
+def _goes_with_tail(observation: object, method: str) -> bool:
+    if not _has_method(observation, method):
         return False
-    cls = author(observation, "centre")
+    cls = author(observation, method)
     return cls is None or inherited(observation, cls, "tail") == setting(observation, "tail")
 
 

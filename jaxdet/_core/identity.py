@@ -125,7 +125,9 @@ def _array(kind: type, *shape: int) -> jax.ShapeDtypeStruct:
 
 
 def _observation(part: Any, network: Any, state: Any) -> _Calls:
-    yield "tail", _array(float, 3, 1), _array(float), _array(float, 1, 1)
+    for name in ("tail", "lower_tail"):
+        if callable(getattr(part, name, None)):
+            yield name, _array(float, 3, 1), _array(float), _array(float, 1, 1)
     if callable(getattr(part, "centre", None)):
         yield "centre", _array(float), _array(float, 1, 1)
 
