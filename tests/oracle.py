@@ -91,9 +91,10 @@ LAWS = {law.__name__: law for law in (Gaussian, GeneralizedGaussian, MeanShift, 
 
 
 def through(rng, channel, words):
-    """Each word sent through a row-stochastic matrix. A missing one stays missing."""
-    cuts = np.cumsum(channel, axis=1)[:, :-1]
-    return np.where(words < 0, -1, (rng.random(words.shape)[..., None] > cuts[words]).sum(-1))
+    """Each word sent through a row-stochastic matrix, or its sensor's. A missing one stays so."""
+    cuts = np.cumsum(channel, axis=-1)[..., :-1]
+    cuts = cuts[words] if cuts.ndim == 2 else cuts[np.arange(len(cuts)), words]
+    return np.where(words < 0, -1, (rng.random(words.shape)[..., None] > cuts).sum(-1))
 
 
 class Plain:
@@ -106,6 +107,7 @@ class Plain:
         self.law = LAWS[type(network.observation).__name__](network.observation)
         self.linked = network.link is not None
         self.link = np.float64(network.link) if self.linked else np.eye(self.k)
+        self.loss = np.broadcast_to(np.float64(network.loss), self.n)
         for i in range(self.r):
             top = min(self.edges[i, 0], 0) - float(network.reference_offset) * self.noise[i] ** 0.5
             self.edges[i] += top - self.edges[i, -1]
@@ -113,7 +115,10 @@ class Plain:
     def pmf(self, p, x=0.0):
         """(..., M, K), for `p` and `x` of shape (...)."""
         p, x = np.asarray(p)[..., None, None], np.asarray(x)[..., None, None]
-        return self.flipped(self.honest(p), x) @ self.link
+        sent = self.flipped(self.honest(p), x)
+        if self.link.ndim == 2:
+            return sent @ self.link
+        return np.einsum("...ij,ijk->...ik", sent, self.link[self.r :])
 
     def honest(self, p):
         """The ordinary sensors' pmfs before the attack and the link."""
@@ -134,7 +139,10 @@ class Plain:
 
     def deviation(self, x):
         """The chance that a reference's report arrives as another word than the top one."""
-        return 1 - (1 - x) * self.link[-1, -1] - x * self.link[:-1, -1].mean()
+        link = self.link
+        if link.ndim == 3:  # the mean over the references' reports that arrive
+            link = np.average(link[: self.r], 0, 1 - self.loss[: self.r]) if self.r else link[0]
+        return 1 - (1 - x) * link[-1, -1] - x * link[:-1, -1].mean()
 
     def flip_rate(self, references):
         """x^, from (trials, T, R, K) indicators."""
@@ -159,7 +167,10 @@ class Plain:
         return np.where(flips, (words + rng.integers(1, self.k, words.shape)) % self.k, words)
 
     def deliver(self, rng, words):
-        return through(rng, self.link, words) if self.linked else words
+        words = through(rng, self.link, words) if self.linked else words
+        return (
+            np.where(rng.random(words.shape) < self.loss, -1, words) if self.loss.any() else words
+        )
 
     def reports(self, rng, p, liars, flip_prob):
         words = self.words(rng, p, liars.shape)
@@ -251,7 +262,7 @@ class Plain:
         so far, and `fires(reports)` the last decision from as many reports.
         """
         rng, p = np.random.default_rng(seed), float(scenario.sparsity)
-        liars = self.liars(rng, trials, float(scenario.attack.fraction), scenario.placement)
+        liars = self.liars(rng, trials, np.float64(scenario.attack.fraction), scenario.placement)
         past, rates = np.zeros((2, trials, 0, self.n), int), []
         for chance in present:
             futures = []
@@ -267,7 +278,7 @@ class Plain:
     def simulate(self, name, pfa, scenario, trials, rounds, seed):
         """Pf and Pd in the last round."""
         rng, p = np.random.default_rng(seed), float(scenario.sparsity)
-        fraction, flip_prob = float(scenario.attack.fraction), float(scenario.attack.flip_prob)
+        fraction, flip_prob = np.float64(scenario.attack.fraction), float(scenario.attack.flip_prob)
         liars = self.liars(rng, trials, fraction, scenario.placement)
         earlier = p * (rng.random((rounds - 1, trials, 1)) < float(scenario.prior))
         past = [self.reports(rng, sparsity, liars, flip_prob) for sparsity in earlier]
@@ -284,6 +295,7 @@ class Trials:
     """Whole trials on random numbers that are drawn once, so that nearby settings share them.
 
     Arrays are (rounds, trials, N). Each word of a keyed network goes through a real permutation.
+    A fraction, a link and a loss may each be given for each sensor.
     """
 
     def __init__(self, network, trials, rounds, seed):
@@ -298,6 +310,7 @@ class Trials:
         orders = itertools.permutations(range(plain.k)) if network.keyed else [range(plain.k)]
         self.orders = np.array(list(orders), np.int8)
         self.secrets = plain.k * rng.integers(len(self.orders), size=shape)
+        self.fade = rng.random(shape, np.float32)
 
     def liars(self, fraction, exact, spared):
         liars = self.lots < fraction
@@ -325,30 +338,40 @@ class Trials:
                 words[lying] = self.sent(channel, words[lying], self.lie[t][lying])
                 if plain.linked:
                     words = self.sent(plain.link, words, self.garble[t])
-                futures.append(np.stack([decode[secret + words], longer]))
+                arrived = np.where(self.fade[t] < plain.loss, np.int8(-1), decode[secret + words])
+                futures.append(np.stack([arrived, longer]))
             reports, run = np.where(self.signal[t] < prior, futures[1], futures[0])
             yield futures[0][0], futures[1][0], reports
 
     @staticmethod
     def sent(channel, words, uniforms):
+        if np.ndim(channel) == 3:  # each sensor has its own rows
+            n, k, _ = channel.shape
+            channel, words = channel.reshape(-1, k), words + k * np.arange(n)
         cuts = np.float32(np.cumsum(channel, axis=1).T[:-1])
         return sum((uniforms > cut.take(words)).view(np.int8) for cut in cuts)
 
     def score_tests(self, believed, rounds, pfa, learns):
         """For each of `reports`' rounds: LMPT's statistic and level, or LMPTRS's if it `learns`."""
-        plain, deviant = Plain(believed), 0
+        plain, tally = Plain(believed), 0
         if believed.keyed:
-            plain.link = np.mean([plain.link[np.ix_(order, order)] for order in self.orders], 0)
-        for t, (*futures, past) in enumerate(rounds):
-            shares = np.linspace(0, 1, (t + 1) * plain.r + 1)
+            plain.link = np.mean([plain.link[..., o[:, None], o] for o in self.orders], 0)
+
+        def counted(reports):
+            """(2, trials): the references that are deviant, and those that arrive."""
+            own = reports[:, : plain.r]
+            return np.stack([(own >= 0) & (own != plain.k - 1), own >= 0]).sum(-1)
+
+        def test(reports):
+            deviant, heard = tally + counted(reports)
+            shares, row = np.unique(learns * deviant / np.maximum(heard, 1), return_inverse=True)
             x = (shares - plain.deviation(0)) / (plain.deviation(1) - plain.deviation(0))
-            x = np.clip(x, 0, 1) * learns
+            x, words = np.clip(x, 0, 1), reports[:, plain.r :]
             weights = plain.slope(x) / plain.pmf(0.0, x)
-            levels = -ndtri(pfa) * np.sqrt((weights * plain.slope(x)).sum((1, 2)))
-            tests = []
-            for reports in futures:
-                seen = deviant + (reports[:, : plain.r] != plain.k - 1).sum(1)
-                terms = weights[seen[:, None], np.arange(plain.n - plain.r), reports[:, plain.r :]]
-                tests.append([terms.sum(1), levels[seen]])
-            deviant += (past[:, : plain.r] != plain.k - 1).sum(1)
-            yield np.swapaxes(tests, 0, 1)
+            terms = weights[row[:, None], np.arange(plain.n - plain.r), words]
+            variances, arrived = (weights * plain.slope(x)).sum(-1)[row], words >= 0
+            return (arrived * terms).sum(1), -ndtri(pfa) * np.sqrt((arrived * variances).sum(1))
+
+        for *futures, past in rounds:
+            yield np.swapaxes([test(reports) for reports in futures], 0, 1)
+            tally += counted(past)

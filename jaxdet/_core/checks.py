@@ -173,16 +173,26 @@ def positive(name: str, value: Any, *, scalar: bool = True) -> Array:
     return real(name, value, lambda a: a > 0, "give a finite number above 0", scalar=scalar)
 
 
-def stochastic_rows(name: str, value: Any, n_words: int | None = None) -> Array:
-    """A matrix whose rows are pmfs; given `n_words`, a square one of that size."""
+def stochastic_rows(
+    name: str, value: Any, n_words: int | None = None, n_sensors: int | None = None
+) -> Array:
+    """A matrix whose rows are pmfs; given `n_words`, a square one of that size.
+
+    Given `n_sensors` too, it may be one such matrix for each sensor.
+    """
     matrix = probability(name, value, scalar=False)
-    if matrix.ndim != 2:
+    if n_sensors and matrix.ndim > 2:
+        if matrix.shape != (stack := (n_sensors, n_words, n_words)):
+            raise ValueError(
+                f"{name} has shape {matrix.shape}; give {stack[1:]}, or one per sensor: {stack}"
+            )
+    elif matrix.ndim != 2:
         raise ValueError(f"{name} has shape {matrix.shape}; give a matrix with a pmf in each row")
     if not is_traced(matrix):
-        sums = np.asarray(matrix, np.float64).sum(1)
+        sums = np.asarray(matrix, np.float64).sum(-1)
         cure = "divide each row by its sum, so that it adds up to 1"
         require(f"the sum of {name}", sums, lambda s: abs(s - 1) < 1e-5, cure)
-    if n_words is not None:
+    if n_words is not None and matrix.ndim == 2:
         word_shape(name, matrix, (n_words, n_words))
     return matrix
 

@@ -10,8 +10,8 @@ from jaxdet._core import checks
 from jaxdet._core.pytree import filter_jit, formula_jit
 from jaxdet._core.shapes import ByWord, Real, Scalar
 from jaxdet.model.attacks import ATTACKS
-from jaxdet.model.network import Network, check_network
-from jaxdet.model.pmfs import true_change, true_pmf
+from jaxdet.model.network import Network, check_network, is_lossy
+from jaxdet.model.pmfs import true_change, true_pmf, true_sensors
 from jaxdet.model.scenario import Scenario, check_scenario, require_independent_sensors
 from jaxdet.model.sensors import sensors_of
 from jaxdet.model.sizes import Sizes
@@ -27,7 +27,8 @@ def kl_divergence(scenario: Scenario) -> Array:
     $$ \sum_i \sum_j f_{ij}(0) \log \frac{f_{ij}(0)}{f_{ij}(p)}. $$
 
     It is the exponent of the miss rate at a fixed $P_f$, and infinite if the signal rules out a
-    word that can come without it. [Marano 2009][marano2009] finds the worst attack on it.
+    word that can come without it. [Marano 2009][marano2009] finds the worst attack on it. A lost
+    report counts as one more word, here and in `chernoff_information`.
 
     Examples:
         >>> import jaxdet as jd
@@ -83,12 +84,20 @@ def _kl_divergence(scenario: Scenario) -> Scalar:
     # Adding f1 - f0, which sums to 0, makes each term positive, so nothing cancels.
     alone = jnp.where(null > safe.tiny(null) ** 0.5, jnp.inf, there)
     terms = jnp.where(shared, null * safe.exp_excess(log_ratio), alone)
-    return Sizes.of(scenario.network).ordinary * sums.total(terms)
+    if is_lossy(scenario.network):
+        heard = true_sensors(scenario).heard(1.0)[None]
+        terms = jnp.where(
+            jnp.isinf(terms),
+            jnp.where(heard > 0, jnp.inf, 0),
+            heard * jnp.nan_to_num(terms, posinf=0),
+        )
+    return Sizes.of(scenario.network, scenario.attack).ordinary * sums.total(terms)
 
 
 @filter_jit
 def _chernoff_information(scenario: Scenario) -> Scalar:
-    laws = _laws(scenario)
+    laws, sensors = _laws(scenario), true_sensors(scenario)
+    loss = sensors.loss if is_lossy(scenario.network) else 0.0
 
     def exponent(
         s: Scalar, null: ByWord, there: ByWord, log_ratio: ByWord, shared: Array
@@ -96,14 +105,16 @@ def _chernoff_information(scenario: Scenario) -> Scalar:
         gap = s * safe.exp_excess(log_ratio) - safe.exp_excess(s * log_ratio)
         lost = sums.sum_words(jnp.where(shared, null * gap, (1 - s) * null + s * there))
         kept = sums.sum_words(jnp.where(shared, null * jnp.exp(s * log_ratio), 0))
+        lost, kept = sensors.heard(lost), sensors.heard(kept) + loss
         near = lost < 0.5
         return -jnp.where(near, jnp.log1p(-jnp.where(near, lost, 0)), safe.log(kept)).sum()
 
     # At the best s the exponent is flat, so s itself needs no gradient.
     fixed, (low, middle, high) = lax.stop_gradient(laws), jnp.array([0, 0.5, 1])
     best = clipped_root(lambda s: jax.grad(exponent)(s, *fixed), low, high, middle, 1.0)
-    value = jnp.where(laws.shared.any(0).all(), exponent(best, *laws), jnp.inf)
-    return Sizes.of(scenario.network).ordinary * value
+    finite = (laws.shared.any(0) | (loss > 0)).all()
+    value = jnp.where(finite, exponent(lax.stop_gradient(best), *laws), jnp.inf)
+    return Sizes.of(scenario.network, scenario.attack).ordinary * value
 
 
 def blinding_fraction(
@@ -118,7 +129,8 @@ def blinding_fraction(
 
     with $d$ the total variation between the honest pmfs with and without the signal.
 
-    It blinds whatever the link. A link that loses part of the signal by itself may need fewer.
+    With a fraction for each sensor, each one that has so much is blinded. That holds whatever the
+    links and the loss, though a link that destroys part of the signal by itself may need less.
     In a keyed network channels are flips, and informed pmfs are flips at the rate $(K - 1) / K$.
 
     Args:

@@ -17,7 +17,8 @@ from jaxdet.detectors.methods import Request
 from jaxdet.detectors.proofs import unwrapped
 from jaxdet.detectors.protocols import AnyDetector, pfa_of
 from jaxdet.model.counts import Counts, deviant_moments, expected_counts
-from jaxdet.model.pmfs import deviation_split, true_change, true_pmf
+from jaxdet.model.network import is_lossy
+from jaxdet.model.pmfs import deviation_split, true_change, true_pmf, true_sensors
 from jaxdet.model.scenario import Prediction, Rates, Scenario
 from jaxdet.model.sizes import Sizes
 from jaxdet.numerics import normal, safe, sums
@@ -50,21 +51,68 @@ def _test_at(detector: AnyDetector, scenario: Scenario, counts: Counts) -> Linea
 
 
 def _law(
-    detector: AnyDetector, scenario: Scenario, present: bool, sizes: Sizes, shift: Any = None
+    detector: AnyDetector,
+    scenario: Scenario,
+    present: bool,
+    sizes: Sizes,
+    shift: Any = None,
+    origin: str = "level",
 ) -> _Law:
+    """Under loss, the deviation is that of the statistic less the test's moving `origin`."""
     counts, pmf = expected_counts(scenario, present, sizes), true_pmf(scenario, present)
     deviant = deviant_moments(scenario, present, sizes)
     if shift is not None:
-        moved = jnp.clip(deviant.mean + shift * jnp.sqrt(deviant.variance), 0, sizes.references)
+        moved = jnp.clip(deviant.mean + shift * jnp.sqrt(deviant.variance), 0, counts.references)
         counts = counts._replace(deviant=moved)
     test = _test_at(detector, scenario, counts)
-    variance, noise = (counts.sizes * sums.moments(test.weights, pmf).variance).sum(), jnp.zeros(())
-    if test.deviant_weight is not None:
-        noise = test.deviant_weight**2 * deviant.variance
-        variance += noise
-    mean = linear_statistic(test, counts)
+    mean, weight = linear_statistic(test, counts), test.deviant_weight
+    noise = jnp.zeros(()) if weight is None else weight**2 * deviant.variance
     terms = Terms(test.weights, pmf, counts.sizes, test.level - mean, noise)
-    return _Law(test, mean, safe.sqrt(variance), terms)
+    if is_lossy(scenario.network):
+
+        def margin(counts: Counts) -> Scalar:
+            test = _test_at(detector, scenario, counts)
+            return linear_statistic(test, counts) - getattr(test, origin)
+
+        terms = _with_gaps(terms, margin, counts, scenario, sizes)
+        if weight is not None:
+            noise += _reference_gaps(weight, margin, counts, scenario, present, sizes)
+            terms = terms._replace(noise=noise)
+    variance = (terms.sizes * sums.moments(terms.weights, terms.pmf).variance).sum()
+    return _Law(test, mean, safe.sqrt(variance if weight is None else variance + noise), terms)
+
+
+_Margin = Callable[[Counts], Scalar]
+
+
+def _with_gaps(
+    terms: Terms, margin: _Margin, counts: Counts, scenario: Scenario, sizes: Sizes
+) -> Terms:
+    """The margin's terms: a report moves it by its word and, to first order, by arriving."""
+    sensors, heard, pmf = true_sensors(scenario), counts.sizes, terms.pmf
+
+    def at(heard: ByGroup) -> Scalar:
+        return margin(counts._replace(words=heard[None] * pmf, sizes=heard))
+
+    # A level may move in steps, so the slopes' mean comes from a chord over the likely numbers.
+    slopes, total = jax.grad(at)(heard), heard.sum()
+    reach = jnp.minimum(safe.ratio(1 + 2 * safe.sqrt((heard * sensors.loss).sum()), total), 0.5)
+    more, fewer = jax.vmap(at)(jnp.outer(jnp.stack([1 + reach, 1 - reach]), heard))
+    slopes += safe.ratio(safe.ratio(more - fewer, 2 * reach) - (heard * slopes).sum(), total)
+    weights = terms.weights + (slopes - sums.moments(terms.weights, pmf).mean)[None]
+    weights, each = jnp.pad(weights, ((0, 1), (0, 0))), jnp.full_like(heard, sizes.ordinary)
+    return terms._replace(weights=weights, pmf=sensors.with_loss(pmf), sizes=each)
+
+
+def _reference_gaps(
+    weight: Scalar, margin: _Margin, counts: Counts, scenario: Scenario, present: bool, sizes: Sizes
+) -> Scalar:
+    """What the chance of losing references adds to the variance of a margin that weighs them."""
+    loss, share = true_sensors(scenario, True).loss, safe.ratio(counts.deviant, counts.references)
+    slope = jax.grad(lambda n: margin(counts._replace(deviant=share * n, references=n)))
+    own = deviation_split(true_pmf(scenario, present, reference=True))[0]
+    arrival = slope(counts.references) + weight * (own - share)
+    return sizes.reference * (loss * (1 - loss) * arrival**2).sum()
 
 
 def gaussian_rates(
@@ -84,6 +132,8 @@ def _blinded_rate(detector: AnyDetector, scenario: Scenario) -> Any:
     detector, _ = unwrapped(detector, scenario.network)
     cls = author(detector, "linear_test")
     pfa = pfa_of(detector) if cls and is_built_in_class(cls) else None
+    if pfa is not None and is_lossy(scenario.network):  # with no report at all it never fires
+        return jnp.where((true_sensors(scenario).loss < 1).any(), pfa, 0)
     return 0.0 if pfa is None else pfa
 
 
@@ -110,11 +160,12 @@ def _tails(law: _Law, pfa: Any) -> Split:
 def gaussian_deflection(detector: AnyDetector, scenario: Scenario, sizes: Sizes) -> Scalar:
     """(E[L|1] - E[L|0])^2 / Var[L|1], each mean taken from the centre of its own test."""
     null, change = expected_counts(scenario, False, sizes), true_change(scenario)
-    deviant = sizes.reference * deviation_split(true_change(scenario, reference=True))[0].sum()
+    deviant = deviation_split(true_change(scenario, reference=True))[0]
+    deviant = sizes.reference * true_sensors(scenario, reference=True).heard(deviant).sum()
 
     def mean(share: Scalar) -> Scalar:
         counts = null._replace(
-            words=null.words + share * sizes.ordinary * change,
+            words=null.words + share * null.sizes[None] * change,
             deviant=null.deviant + share * deviant,
         )
         test = _test_at(detector, scenario, counts)
@@ -126,7 +177,7 @@ def gaussian_deflection(detector: AnyDetector, scenario: Scenario, sizes: Sizes)
     distance = sums.sum_words(change * safe.ratio(change, true_pmf(scenario, False))).max()
     weak = distance < safe.epsilon(distance) ** (2 / 3)
     shift = jnp.where(weak, slope, there - absent)
-    return safe.ratio(shift, _law(detector, scenario, True, sizes).spread) ** 2
+    return safe.ratio(shift, _law(detector, scenario, True, sizes, origin="centre").spread) ** 2
 
 
 Both = tuple[Terms, Terms]

@@ -29,9 +29,11 @@ def guarantee(detector: Certified, scenario: Scenario) -> Prediction:
 
     $$ P_f = \sum_m P(m) P_f(m) \le \max_m P_f(m). $$
 
-    The scenario's own attack and link play no part. With `captured`, these are the rates while
-    those sensors behave; whatever they send, $P_f$ stays below the greatest for `captured=0`. It
-    runs on the host.
+    The scenario's own attack and link play no part, since $m$ stands for what they do. A shared
+    `loss` does: any report, tampered with or not, is then lost with that chance, and the worst case
+    is that of an attacker who cannot prevent it. With `captured`, these are the rates while those
+    sensors behave; whatever they send, $P_f$ stays below the greatest for `captured=0`. It runs on
+    the host.
 
     Returns:
         NumPy float64 arrays of `(M + 1,)`, right to about $10^{-15} M$.
@@ -60,9 +62,15 @@ def guarantee(detector: Certified, scenario: Scenario) -> Prediction:
             f"detector is {type(detector).__name__}, which does not decide as Certified does, and "
             "guarantee holds for that rule alone; give a plain Certified, or use simulate"
         )
+    if np.ndim(network.loss) or (network.loss and detector.captured):
+        what = "a loss for each sensor" if np.ndim(network.loss) else "loss with captured sensors"
+        raise ValueError(
+            f"guarantee does not model {what}; give loss=0, whose greatest Pf bounds that under "
+            "any loss, or use simulate"
+        )
     state, table = detector.init(network), certified_table(detector, network)
     pmfs = [honest_law(network, sparsity).pmf for sparsity in (0.0, float(scenario.sparsity))]
-    every, rates = list(catches(n, table.unused)), np.zeros((2, n + 1))
+    every, rates = list(catches(n, table.unused, float(network.loss))), np.zeros((2, n + 1))
     # With captured sensors the verdict needs the count of each used word, and not just one sum.
     words = np.eye(network.n_words, dtype=int)[:, np.flatnonzero(~table.unused)[1:]]
     if detector.captured and len(every) * math.prod(lattice_shape(words, n)) > MAX_VECTORS:

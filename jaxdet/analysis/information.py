@@ -8,7 +8,7 @@ from jaxdet._core.capabilities import is_informed
 from jaxdet._core.pytree import filter_jit, formula_jit
 from jaxdet._core.shapes import ByWord, Scalar
 from jaxdet.detectors.efficient import efficient_score
-from jaxdet.model.attacks import Attack, check_memoryless
+from jaxdet.model.attacks import Attack, as_attacked, check_memoryless
 from jaxdet.model.network import Network, check_network
 from jaxdet.model.observations import tails
 from jaxdet.model.pmfs import deviation_split
@@ -32,9 +32,9 @@ def _check_smooth(network: Network, attack: Attack | None) -> None:
 def fisher_information(network: Network, attack: Attack | None = None) -> Array:
     r"""The information about the sparsity $p$, at 0, in the ordinary sensors' reports.
 
-    With $f_i$ the pmf of sensor $i$'s report,
+    With $f_i$ the pmf of sensor $i$'s report, and $\ell_i$ its `loss`,
 
-    $$ I_{pp} = \sum_i \sum_j \frac{f_{ij}'(0)^2}{f_{ij}(0)}. $$
+    $$ I_{pp} = \sum_i (1 - \ell_i) \sum_j \frac{f_{ij}'(0)^2}{f_{ij}(0)}. $$
 
     An unquantized honest Gaussian sensor has $\mathrm{snr}^2 / 2$, where the signal-to-noise ratio
     is `signal_var * gain / noise_var`.
@@ -50,17 +50,19 @@ def fisher_information(network: Network, attack: Attack | None = None) -> Array:
 
 @formula_jit
 def _fisher_information(network: Network, attack: Attack | None) -> Array:
+    network = as_attacked(network, attack)
     sensors = sensors_of(network)
     honest = sensors.honest(0.0), sensors.honest_slope(0.0)
     null, slope = (sensors.reported(values, attack, False) for values in honest)
-    return Sizes.of(network).ordinary * sums.total(slope * safe.ratio(slope, null))
+    terms = sensors.with_loss(slope * safe.ratio(slope, null))[: network.n_words]
+    return Sizes.of(network).ordinary * sums.total(terms)
 
 
 def efficiency(network: Network, attack: Attack | None = None) -> Array:
     """`fisher_information` over that of the same sensors' readings, honest and unquantized.
 
-    Its inverse is what quantizing, the attack and the link cost in sensors. For the best one-bit
-    quantizer that is 3.3, as [Li 2019][li2019] reports.
+    Its inverse is what quantizing, the attack, the link and the loss cost in sensors. For the best
+    one-bit quantizer that is 3.3, as [Li 2019][li2019] reports.
 
     Examples:
         >>> import jaxdet as jd
@@ -110,6 +112,7 @@ def efficient_information(network: Network, attack: Attack | None = None) -> Arr
 
 @formula_jit
 def _efficient_information(network: Network, attack: Attack | None) -> Array:
+    network = as_attacked(network, attack)
     sensors, references = sensors_of(network), sensors_of(network, reference=True)
     sizes, direction = Sizes.of(network), sensors.flip_direction()
     edge = safe.epsilon(direction)  # as in the detector: an empty cell then tells x exactly
@@ -121,7 +124,8 @@ def _efficient_information(network: Network, attack: Attack | None) -> Array:
     known = jnp.zeros(())
     if attack is None or references.attacked_by(attack):
         other, top = deviation_split(null_of(references))
-        known = sizes.reference * sensors.deviation_line().rise ** 2 * (1 / (other * top)).sum()
+        rise = references.own_deviation_line().rise
+        known = sizes.reference * references.heard(rise**2 / (other * top)).sum()
     slope = sensors.reported(sensors.honest_slope(0.0), attack, False)
-    each = jnp.array(sizes.ordinary)
+    each = sensors.heard(jnp.array(sizes.ordinary))
     return efficient_score(null_of(sensors), slope, direction, each, known).information

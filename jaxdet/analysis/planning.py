@@ -5,10 +5,11 @@ from functools import cache
 from typing import NamedTuple
 
 from jaxdet._core import checks
-from jaxdet._core.settings import replaced
+from jaxdet._core.settings import replaced, settings_of
 from jaxdet.analysis.prediction import METHODS, answer, checked_request
 from jaxdet.detectors.protocols import AnyDetector, pfa_of
-from jaxdet.model.network import MAX_SENSORS
+from jaxdet.model.attacks import names_sensors
+from jaxdet.model.network import MAX_SENSORS, own_settings
 from jaxdet.model.scenario import Scenario
 
 
@@ -32,7 +33,7 @@ def sensors_needed(
 
     Args:
         detector: As for `predict`. Its `pfa` is the false-alarm rate asked for.
-        scenario: The truth, with equal sensors. Its `n_sensors` is ignored.
+        scenario: The truth, with equal sensors and one fraction. Its `n_sensors` is ignored.
         pd: The least probability of detection.
         pf: The most false alarms that may really be delivered. By default 1.1 times the detector's
             `pfa`, since its decision level is approximate.
@@ -50,11 +51,11 @@ def sensors_needed(
     """
     checks.choice("method", method, METHODS)
     request = checked_request("sensors_needed", detector, scenario)._replace(others=(pd, pf))
-    network = scenario.network
-    if not network.equal_sensors:
+    network, attacks = scenario.network, (scenario.attack, settings_of(detector).get("attack"))
+    if own := own_settings(network) + ["fraction"] * any(map(names_sensors, attacks)):
         raise ValueError(
             "network has per-sensor settings, which do not say what a further sensor is like; "
-            "give one set of thresholds, one noise_var and one gain"
+            f"give {' and '.join(own)} once for all sensors"
         )
     if not request.on_host():
         raise ValueError(

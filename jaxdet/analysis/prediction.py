@@ -12,8 +12,8 @@ from jaxdet._core.pytree import filter_jit, formula_jit
 from jaxdet._core.shapes import Real
 from jaxdet.analysis.exact import exact_rates
 from jaxdet.analysis.gaussian import Both, gaussian_deflection, gaussian_rates, warn_if_far_off
-from jaxdet.analysis.saddlepoint import reference_window, saddlepoint_rates
-from jaxdet.detectors.methods import Caller, Request
+from jaxdet.analysis.saddlepoint import saddlepoint_rates, window_of
+from jaxdet.detectors.methods import Caller, Request, told_apart
 from jaxdet.detectors.proofs import check_obeys
 from jaxdet.detectors.protocols import AnyDetector, check_detector, pfa_of, with_pfa
 from jaxdet.model.scenario import Prediction, Rates, Scenario, check_scenario, error_rate
@@ -26,7 +26,7 @@ def checked_request(caller: Caller, detector: AnyDetector, scenario: Scenario) -
     """Refuse anything but a scenario, and a detector that suits its network."""
     check_scenario(scenario)
     check_detector(detector, scenario.network)
-    return Request(caller, detector, scenario)
+    return Request(caller, detector, told_apart(detector, scenario))
 
 
 def predict(detector: AnyDetector, scenario: Scenario, *, method: str = "gaussian") -> Prediction:
@@ -68,7 +68,8 @@ def predict(detector: AnyDetector, scenario: Scenario, *, method: str = "gaussia
     if method != "gaussian" or not is_outermost():
         return answer(request, method)
     request.check(method)
-    sizes = Sizes.of(scenario.network)
+    scenario = request.scenario
+    sizes = Sizes.of(scenario.network, scenario.attack)
 
     def moved(shift: float) -> tuple[Prediction, Both]:
         return for_any_size(lambda truth: _with_terms(detector, truth, sizes, shift), scenario)
@@ -110,10 +111,10 @@ def _approximately(
     detector: AnyDetector, scenario: Scenario, method: str, pfa: Array | None = None
 ) -> Prediction:
     """At each of `pfa`, if it is given."""
-    sizes = Sizes.of(scenario.network)
+    sizes = Sizes.of(scenario.network, scenario.attack)
     if method == "gaussian":
         return for_any_size(lambda truth: _gaussian(detector, truth, sizes, pfa), scenario)
-    window = reference_window(detector, scenario.network)
+    window = window_of(detector, scenario.network)
     return for_any_size(lambda truth: _saddlepoint(detector, truth, sizes, window, pfa), scenario)
 
 
@@ -176,7 +177,7 @@ def roc(
     check_obeys(detector, scenario.network, "pfa", [pfa_of(detector) / 2])
     pfa = checks.open_probability("pfa", pfa, scalar=False)
     if method != "exact":
-        return _approximately(detector, scenario, method, pfa)
+        return _approximately(detector, request.scenario, method, pfa)
 
     def point(pfa: Array) -> Array:
         return jnp.stack(answer(request._replace(detector=with_pfa(detector, pfa)), method))
@@ -202,8 +203,10 @@ def deflection(detector: AnyDetector, scenario: Scenario) -> Array:
         1.14
         0.00
     """
-    checked_request("deflection", detector, scenario).check("gaussian")
-    sizes = Sizes.of(scenario.network)
+    request = checked_request("deflection", detector, scenario)
+    request.check("gaussian")
+    scenario = request.scenario
+    sizes = Sizes.of(scenario.network, scenario.attack)
     return for_any_size(lambda truth: _deflection(detector, truth, sizes), scenario)
 
 

@@ -12,6 +12,7 @@ from jaxdet._core import checks
 from jaxdet.design.plans import PATIENCE, TACTICS, Candidates, Plan
 from jaxdet.design.race import Race
 from jaxdet.detectors.protocols import AnyDetector, check_detector
+from jaxdet.model.attacks import checked_fraction
 from jaxdet.model.memory import AnyAttack
 from jaxdet.model.network import check_per_sensor_size
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
@@ -98,7 +99,7 @@ def audit(
         key: A JAX random key.
         detector: A built-in detector, or your own.
         scenario: The network, signal, prior and placement. Its attack is ignored.
-        fraction: The share of the sensors that are Byzantine.
+        fraction: The share of the sensors that are Byzantine, or each one's chance to be.
         rounds: The round whose rates count. The attack may use those before it.
         tactics: What the Byzantines may do besides using a channel, alone or together: know the
             hypothesis (`"informed"`), know and spare the references (`"sparing"`), find them
@@ -124,7 +125,7 @@ def audit(
             "audit got traced arguments, but it runs on the host; under jit, vmap or grad "
             "use estimate_rates"
         )
-    fraction = checks.probability("fraction", fraction)
+    fraction = checked_fraction(fraction)
     rounds = checks.integer("rounds", rounds, 1, MAX_ROUNDS)
     steps = checks.integer("steps", steps, 0, MAX_STEPS)
     trials = checks.integer("trials", trials, 1, MAX_TRIALS)

@@ -15,6 +15,7 @@ from jaxdet.analysis.gaussian import gaussian_scores
 from jaxdet.analysis.prediction import quietly
 from jaxdet.design.loop import Limit, Loss
 from jaxdet.design.objectives import RATES, Objective, defender_sign, merit
+from jaxdet.detectors.methods import told_apart
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Prediction, Scenario, error_rate
 from jaxdet.model.sizes import Sizes, for_any_size
@@ -70,11 +71,12 @@ def _scored_rates(
         rate, margin, spread = (x[:, 0] for x in found)
         rates = Prediction(rate[0], rate[1], error_rate(scenario.prior, rate[0], 1 - rate[1]))
         return rates, _probits(rate, 2.5 / objective.trials, safe.ratio(margin, spread))
+    scenario = told_apart(detector, scenario)
     rates, network = quietly(detector, scenario, objective.method), scenario.network
     lattice = network.n_words == 2 and network.equal_sensors
     if lattice and settings_of(detector).get("calibration") == "saddlepoint":
         detector = replaced(detector, calibration="gaussian")
-    sizes = Sizes.of(network)
+    sizes = Sizes.of(network, scenario.attack)
     scores = for_any_size(lambda truth: gaussian_scores(detector, truth, sizes), scenario)
     if lattice:
         return rates, scores

@@ -153,7 +153,7 @@ def optimize_attack(
     Args:
         key: A JAX random key, for the starts. Some of those nearly always send one word.
         network: The sensors.
-        fraction: The budget: the share of the sensors that are Byzantine.
+        fraction: The budget: the share of the sensors that are Byzantine, or each one's chance.
         kind: `"flip"`, `"channel"` or `"informed"`. Informed attacks have no Fisher information,
             so give them an `Objective`.
         stealth: The greatest L1 distance between a Byzantine's pmf and its honest pmf without a
@@ -176,7 +176,7 @@ def optimize_attack(
         [0.0, 1.0]
     """
     check_network(network)
-    space = AttackSpace.of(fraction, kind, stealth, spare_references)
+    space = AttackSpace.of(network, fraction, kind, stealth, spare_references)
     problem = _Offence(objective, network, space)
     return _worst(
         key, problem, progress, optimizer=optimizer, starts=starts, steps=steps, rtol=rtol
@@ -254,7 +254,7 @@ def optimize_minimax(
         1.03
     """
     space = ThresholdSpace.of(network, per_sensor, unused)
-    channels = AttackSpace.of(fraction, "channel", None, spare_references)
+    channels = AttackSpace.of(network, fraction, "channel", None, spare_references)
     sign, noisy = defender_sign(objective), is_noisy(objective)
     starts = 2 if noisy and starts is None else starts
     search = Search.checked(space.cells + network.n_words**2, optimizer, starts, steps, rtol, noisy)

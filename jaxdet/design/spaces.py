@@ -18,8 +18,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxdet._core import checks
 from jaxdet._core.pytree import STATIC, Pytree, formula_jit
 from jaxdet._core.settings import replaced, settings_of
-from jaxdet.model.attacks import ATTACKS
-from jaxdet.model.network import MAX_WORDS, Network, check_network
+from jaxdet.model.attacks import ATTACKS, checked_fraction
+from jaxdet.model.network import MAX_WORDS, Network, check_network, shared_or_own
 from jaxdet.model.observations import Observation
 from jaxdet.model.sensors import sensors_of
 from jaxdet.numerics import normal, safe
@@ -156,13 +156,15 @@ class AttackSpace(Pytree):
     spare_references: bool = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, fraction: Any, kind: str, stealth: Any, spare_references: bool) -> "AttackSpace":
+    def of(
+        cls, network: Network, fraction: Any, kind: str, stealth: Any, spare_references: bool
+    ) -> "AttackSpace":
         """From a user's arguments."""
         if stealth is not None:
             cure = "give a distance >= 0, or None"
             stealth = checks.real("stealth", stealth, lambda d: d >= 0, cure)
         return cls(
-            checks.probability("fraction", fraction),
+            shared_or_own("fraction", checked_fraction(fraction), network.n_sensors),
             stealth,
             checks.choice("kind", kind, list(ATTACKS)),
             checks.flag("spare_references", spare_references),
@@ -196,7 +198,10 @@ class AttackSpace(Pytree):
             honest = honest.mean(1, keepdims=True)
             harmless = honest.T
         lying = jnp.stack([sensors.lying(honest, self._attack(pmfs), h) for h in (False, True)])
-        distance = jnp.abs(lying - honest[None]).sum(1).max()
+        distances = jnp.abs(lying - honest[None]).sum(1)
+        if self.fraction.ndim:  # a sensor that is never Byzantine has nothing to hide
+            distances = jnp.where(sensors.fraction(self) > 0, distances, 0)
+        distance = distances.max(initial=0)
         share = jnp.where(distance > stealth, safe.ratio(stealth, distance), 1)
         return share * pmfs + (1 - share) * harmless
 

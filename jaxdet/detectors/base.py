@@ -10,9 +10,9 @@ from jaxdet._core.capabilities import counts_then_decides
 from jaxdet._core.pytree import STATIC, Pytree, filter_jit
 from jaxdet._core.shapes import Data, Real, Scalar, State, Words
 from jaxdet.detectors.linear import LinearTest
-from jaxdet.detectors.protocols import Decision, decide_counts
-from jaxdet.model.attacks import Attack, check_memoryless, refuse_memory
-from jaxdet.model.counts import Counts, count_words
+from jaxdet.detectors.protocols import Decision, count_and_decide
+from jaxdet.model.attacks import Attack, check_memoryless, names_sensors, refuse_memory
+from jaxdet.model.counts import Counts
 from jaxdet.model.network import Network, check_network
 from jaxdet.model.words import checked_reports
 
@@ -88,6 +88,11 @@ class Told(BuiltIn):
         sparsity = checks.real("sparsity", self.sparsity, lambda p: (p > 0) & (p <= 1), cure)
         self._set(sparsity=sparsity)
 
+    @property
+    def per_sensor(self) -> bool:
+        """Whether it tells equal sensors apart, since its attack has a fraction for each."""
+        return names_sensors(self.attack)
+
     def _check(self, network: Network) -> None:
         super()._check(network)
         check_memoryless(self.attack, network, "the LRT's weights")
@@ -127,11 +132,7 @@ class OnReports(BuiltIn):
         raise NotImplementedError
 
 
-@filter_jit
-def _count_and_decide(
-    detector: OnCounts, network: Network, state: State, reports: Words
-) -> tuple[State, Decision]:
-    return decide_counts(detector, network, state, count_words(network, reports))
+_count_and_decide = filter_jit(count_and_decide)
 
 
 @filter_jit

@@ -44,12 +44,18 @@ class Caught(NamedTuple):
     number: int
     tampered: np.ndarray
     chance: np.ndarray
+    loss: float
 
     def sums(self, values: np.ndarray, pmf: np.ndarray, unused: np.ndarray, n: int) -> TwoPartSums:
         """For each m, the sum of `(K, axes)` values over the reports that are not caught."""
         pmfs = np.stack([pmf, 1 - pmf])[:, ~unused]
         counts = np.column_stack([n - self.tampered, self.tampered - self.number])
-        return TwoPartSums(values[~unused], pmfs / pmfs.sum(1, keepdims=True), counts)
+        values = values[~unused]
+        if self.loss:  # one more word, which adds nothing. The second row is K - 1 times B.
+            lost = self.loss * np.array([1, len(pmf) - 1])
+            pmfs = np.column_stack([(1 - self.loss) * pmfs, lost])
+            values = np.pad(values, ((0, 1), (0, 0)))
+        return TwoPartSums(values, pmfs / pmfs.sum(1, keepdims=True), counts)
 
 
 def tampering_rate(caught: np.ndarray, n: np.ndarray, unused: np.ndarray) -> np.ndarray:
@@ -57,13 +63,14 @@ def tampering_rate(caught: np.ndarray, n: np.ndarray, unused: np.ndarray) -> np.
     return (caught + 0.5) * (len(unused) - 1) / (unused.sum() * n)
 
 
-def catches(n: int, unused: np.ndarray) -> Iterator[Caught]:
-    """Each D at which the detector may still fire."""
+def catches(n: int, unused: np.ndarray, loss: float = 0.0) -> Iterator[Caught]:
+    """Each D at which the detector may still fire, if any report is lost with this chance."""
     tampered = np.arange(n + 1)
     for count in tampered[tampering_rate(tampered, np.array(n), unused) <= MOST_TAMPERING]:
-        chance = stats.binom.pmf(count, tampered, unused.sum() / (len(unused) - 1))
+        chance = stats.binom.pmf(count, tampered, (1 - loss) * unused.sum() / (len(unused) - 1))
         likely = np.flatnonzero(chance > 1e-24)
-        yield Caught(int(count), likely, chance[likely])
+        if len(likely):
+            yield Caught(int(count), likely, chance[likely], loss)
 
 
 def _weights(honest: Honest, x: float) -> np.ndarray:

@@ -22,7 +22,7 @@ from jaxdet.detectors.certificate import (
 )
 from jaxdet.detectors.protocols import Decision
 from jaxdet.model.counts import Counts
-from jaxdet.model.network import Network, require_keyed
+from jaxdet.model.network import Network, own_settings, require_keyed
 from jaxdet.model.sensors import sensors_of
 from jaxdet.numerics import sums
 
@@ -60,7 +60,8 @@ class Certified(AtRate, OnCounts):
 
     `Decision.flip_rate` estimates the share of the reports tampered with or missing: the higher
     it is, the less silence says. With over 0.45 tampered with, the detector cannot decide, and
-    `Decision.threshold` is infinite. It takes up to 4,000 equal sensors, and ignores references.
+    `Decision.threshold` is infinite. It takes up to 4,000 sensors that differ in no more than
+    their links and loss, and ignores references.
 
     Attributes:
         pfa: The most false alarms, from 1e-10.
@@ -88,7 +89,7 @@ class Certified(AtRate, OnCounts):
 
     def _check(self, network: Network) -> None:
         require_keyed(network, "Certified")
-        if not network.equal_sensors:
+        if set(own_settings(network)) - {"link", "loss"}:  # its bound holds over any of those
             raise ValueError(
                 "network has per-sensor settings, but Certified needs equal sensors; give one set "
                 "of thresholds, one noise_var and one gain, or use Cusum"

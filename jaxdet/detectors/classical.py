@@ -61,7 +61,7 @@ class LRT(Told, _FixedWeights):
     Attributes:
         pfa: The false-alarm rate asked for.
         sparsity: The sparsity that it assumes ($p$), above 0.
-        attack: The attack that it assumes.
+        attack: The attack that it assumes. With a fraction for each sensor, each has its own $w$.
         calibration: As in `LMPT`.
 
     Examples:
@@ -176,7 +176,10 @@ class BayesLRT(Told, OnLinearTest):
     def linear_test(self, network: Network, counts: Counts, sparsity: Scalar) -> LinearTest:
         """The test that `decide` applies."""
         weights, null = likelihood_weights(sensors_of(network), self.sparsity, self.attack)
-        size = (counts.sizes * sums.sum_words(null * jnp.abs(weights))).sum()
+        heard = (
+            counts.sizes if len(counts.sizes) == 1 else 1.0
+        )  # so that gaps leave the level fixed
+        size = (heard * sums.sum_words(null * jnp.abs(weights))).sum()
         rounding = 32 * safe.epsilon(size) * size
         return LinearTest(weights, jnp.log1p(-self.prior) - jnp.log(self.prior) + rounding)
 

@@ -59,7 +59,9 @@ def cramer_rao_bound(flip_rate: Real, n_reference: int) -> Array:
     $$ \mathrm{Var}(\hat{x}) \ge \frac{x (1 - x)}{R} $$
 
     The detectors' estimate, `Decision.flip_rate`, attains it under random placement, over a
-    perfect link ([Quan 2024][quan2024], section IV-A).
+    perfect link ([Quan 2024][quan2024], section IV-A). With a `loss`, $R$ is the number of reports
+    that arrive. With a fraction for each sensor, $x$ is the references' mean flip rate, and the
+    bound is that of references that share it.
 
     Examples:
         >>> import jaxdet as jd

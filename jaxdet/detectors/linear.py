@@ -10,10 +10,10 @@ from jax import Array, vmap
 from jaxdet._core import capabilities
 from jaxdet._core.pytree import Pytree, filter_jit
 from jaxdet._core.shapes import Real, Scalar
-from jaxdet.detectors.protocols import AnyDetector, Decision
+from jaxdet.detectors.protocols import AnyDetector, Decision, counts_for
 from jaxdet.model.counts import Counts, expected_counts, full_counts
-from jaxdet.model.network import Network
-from jaxdet.model.pmfs import true_pmf
+from jaxdet.model.network import Network, is_lossy
+from jaxdet.model.pmfs import true_outcomes
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
 from jaxdet.numerics import sums
@@ -70,6 +70,7 @@ def linear_test_of(
     detector: AnyDetector, network: Network, counts: Counts, sparsity: Scalar
 ) -> LinearTest:
     """The test of a detector that offers one."""
+    counts = counts_for(detector, network, counts)
     return cast(_LinearRule, detector).linear_test(network, counts, sparsity)
 
 
@@ -90,6 +91,7 @@ class Dependence(NamedTuple):
     words: bool
     deviant: bool
     sparsity: bool
+    heard: bool  # the numbers of reports, which count only if some may be lost
 
 
 def dependence(detector: AnyDetector, network: Network) -> Dependence:
@@ -101,12 +103,13 @@ def dependence(detector: AnyDetector, network: Network) -> Dependence:
 
 @filter_jit
 def _dependence(detector: AnyDetector, network: Network, words: Real, sizes: Sizes) -> Dependence:
-    def test(words: Array, deviant: Scalar, sparsity: Scalar) -> tuple[Array, Scalar]:
-        test = linear_test_of(detector, network, full_counts(words, deviant, sizes), sparsity)
+    def test(words: Array, deviant: Scalar, sparsity: Scalar, lost: Scalar) -> tuple[Array, Scalar]:
+        heard = Sizes(*(n - lost for n in sizes)) if is_lossy(network) else sizes
+        test = linear_test_of(detector, network, full_counts(words, deviant, heard), sparsity)
         shift = 0 if test.deviant_weight is None else test.deviant_weight * deviant
         return test.weights, test.level - shift
 
-    return Dependence(*capabilities.reads(test, words, 0.0, 0.0))
+    return Dependence(*capabilities.reads(test, words, 0.0, 0.0, 0.0))
 
 
 def fixed_statistics(
@@ -115,5 +118,13 @@ def fixed_statistics(
     """The true laws of a fixed-weight statistic, stacked by hypothesis, and its test."""
     counts = expected_counts(scenario, False, sizes)
     test = linear_test_of(detector, scenario.network, counts, scenario.sparsity)
-    pmfs = jnp.stack([true_pmf(scenario, present) for present in (False, True)])
-    return vmap(StandardSum.of, (None, 0, None))(test.weights, pmfs, counts.sizes), test
+    pmfs = jnp.stack([true_outcomes(scenario, present) for present in (False, True)])
+    return vmap(lambda pmf: statistic_of(test, pmf, sizes.ordinary))(pmfs), test
+
+
+def statistic_of(test: LinearTest, pmf: Array, size: Real) -> StandardSum:
+    """The ordinary sensors' part, for groups of this size. A lost report, last, weighs nothing."""
+    weights = test.weights
+    if len(pmf) > len(weights):
+        weights = jnp.pad(weights, ((0, 1), (0, 0)))
+    return StandardSum.of(weights, pmf, jnp.full(pmf.shape[1], size, float))

@@ -4,6 +4,7 @@ A refusal takes its cure from the same tests that refuse, so the cure is not ref
 """
 
 import math
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ from jaxdet._core.compiling import is_concrete
 from jaxdet._core.pytree import hidden_tracers
 from jaxdet.detectors.linear import dependence
 from jaxdet.detectors.proofs import Standing, contradicts, standing
-from jaxdet.detectors.protocols import AnyDetector
-from jaxdet.model.network import Network
+from jaxdet.detectors.protocols import AnyDetector, as_seen
+from jaxdet.model.attacks import names_sensors
+from jaxdet.model.network import Network, is_lossy
 from jaxdet.model.scenario import Scenario, coupling
 
 MAX_EXACT_CELLS = 4 * 10**8
@@ -24,6 +26,12 @@ MAX_EXACT_CELLS = 4 * 10**8
 Caller = Literal["predict", "roc", "sensors_needed", "deflection", "simulate"]
 
 _SWEEPS = {"roc": "pfa", "sensors_needed": "n_sensors"}
+
+
+def told_apart(detector: AnyDetector, scenario: Scenario) -> Scenario:
+    """The same truth, with a group for each sensor if the detector tells equal ones apart."""
+    network = as_seen(detector, scenario.network)
+    return scenario if network is scenario.network else replace(scenario, network=network)
 
 
 class Request(NamedTuple):
@@ -87,9 +95,12 @@ class Request(NamedTuple):
         detector, network = self.detector, self.scenario.network
         name = type(detector).__name__
         if method == "importance":
-            if offers_linear_test(detector, network) and not any(dependence(detector, network)):
-                return self._doubt(what)
-            return f"{what} tilts a linear_test of fixed weights, and detector is {name}"
+            reads = offers_linear_test(detector, network) and dependence(detector, network)
+            if not reads or reads.words or reads.deviant or reads.sparsity:
+                return f"{what} tilts a linear_test of fixed weights, and detector is {name}"
+            if reads.heard:
+                return f"{what} needs a fixed level, and with loss that of {name} follows the gaps"
+            return self._doubt(what)
         if not has_count_rule(detector, network):
             return (
                 f"detector is {name}, but {what} covers only count rules, which have decide and "
@@ -98,6 +109,8 @@ class Request(NamedTuple):
         if method == "exact":
             if not network.equal_sensors:
                 return f"{what} needs equal sensors, and the network has per-sensor settings"
+            if is_lossy(network) or names_sensors(self.scenario.attack):
+                return f"{what} does not model loss, or a fraction for each sensor"
             if not self.on_host():
                 return f"{what} runs on the host, and not under jit, vmap or grad"
             return None
@@ -107,6 +120,13 @@ class Request(NamedTuple):
                 return (
                     f"{what} needs fixed weights, or ones that the references alone set, and "
                     f"those of {name} depend on the ordinary sensors' words"
+                )
+            if is_lossy(network) and reads.deviant and network.n_reference:
+                return f"{what} does not model loss among the references, which {name} reads"
+            if reads.heard and (not network.equal_sensors or names_sensors(self.scenario.attack)):
+                return (
+                    f"{what} does not model loss among sensors that differ, where the test of "
+                    f"{name} depends on whose reports arrive"
                 )
         return self._doubt(what)
 

@@ -12,10 +12,11 @@ from jaxdet.detectors.protocols import (
     AnyDetector,
     Decision,
     check_detector,
+    count_and_decide,
     decide_counts,
     decide_reports,
 )
-from jaxdet.model.counts import Counts, count_words
+from jaxdet.model.counts import Counts
 from jaxdet.model.network import Network, check_network
 
 
@@ -67,10 +68,7 @@ class Mismatched(Pytree):
     def step(self, network: Network, state: State, reports: Data) -> tuple[State, Decision]:
         """The next state and the decision, for one round of `(N,)` reports."""
         if self.decide is not None and capabilities.overridden(self):
-            counts = count_words(
-                self.network if self.per_sensor else network, one_round(network, reports)
-            )
-            return decide_counts(self, network, state, counts)
+            return count_and_decide(self, network, state, one_round(network, reports))
         return decide_reports(self.detector, self.network, state, reports)
 
     @property
@@ -83,9 +81,7 @@ class Mismatched(Pytree):
         """See `CountRule.decide`; None for a detector on reports."""
         if not capabilities.has_count_rule(self.detector, self.network):
             return None
-        return lambda _, state, counts: decide_counts(
-            self.detector, self.network, state, self._pooled(counts)
-        )
+        return lambda _, state, counts: decide_counts(self.detector, self.network, state, counts)
 
     @property
     def linear_test(self) -> Callable[[Network, Counts, Scalar], LinearTest] | None:
@@ -93,11 +89,5 @@ class Mismatched(Pytree):
         if not capabilities.offers_linear_test(self.detector, self.network):
             return None
         return lambda _, counts, sparsity: linear_test_of(
-            self.detector, self.network, self._pooled(counts), sparsity
+            self.detector, self.network, counts, sparsity
         )
-
-    def _pooled(self, counts: Counts) -> Counts:
-        if self.per_sensor:
-            return counts
-        words, sizes = counts.words.sum(1, keepdims=True), counts.sizes.sum(keepdims=True)
-        return counts._replace(words=words, sizes=sizes)

@@ -4,6 +4,7 @@ A built-in class is known to. Any other is traced, and failing that tried on som
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -18,13 +19,13 @@ from jaxdet._core import capabilities
 from jaxdet._core.capabilities import inherited, is_built_in, same_result
 from jaxdet._core.pytree import filter_jit, formula_jit
 from jaxdet._core.settings import replaced
-from jaxdet._core.shapes import Real, State
+from jaxdet._core.shapes import State
 from jaxdet.detectors.base import AtBestSparsity, BuiltIn
 from jaxdet.detectors.linear import dependence, linear_statistic, linear_test_of
 from jaxdet.detectors.mismatched import Mismatched
 from jaxdet.detectors.protocols import decide_counts, decide_reports
-from jaxdet.model.counts import Counts, expected_counts, full_counts
-from jaxdet.model.network import Network
+from jaxdet.model.counts import Counts, expected_counts
+from jaxdet.model.network import Network, is_lossy, of_kind
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
 
@@ -126,7 +127,11 @@ def _any_counts(network: Network) -> Counts:
 
 def contradicts(detector: Any, scenario: Scenario) -> bool:
     """Whether `decide` and `linear_test` differ on counts drawn under H0, H1 or near the level."""
-    network, sizes, random = scenario.network, Sizes.of(scenario.network), np.random.default_rng(0)
+    network, random = scenario.network, np.random.default_rng(0)
+    sizes = Sizes.of(network, scenario.attack)
+    arriving: Any = 1 - np.asarray(network.loss, np.float64)
+    if is_lossy(network):
+        scenario = replace(scenario, network=replace(network, loss=np.zeros_like(arriving)))
     found = for_any_size(lambda truth: _mean_test(detector, truth, sizes), scenario)
     means, deviants, weights, level = (np.asarray(x, np.float64) for x in found)
     pmfs = means / means.sum(1, keepdims=True)
@@ -134,11 +139,16 @@ def contradicts(detector: Any, scenario: Scenario) -> bool:
     laws = np.arange(np.clip(_TRIED_CELLS // pmfs[0].size, 3, _MOST_TRIED)) % 3
     words = random.multinomial(int(sizes.ordinary), pmfs.swapaxes(1, 2)[laws]).swapaxes(1, 2)
     chances = np.clip(deviants / max(network.n_reference, 1), 0, 1)[laws % 2]
-    drawn = words.astype(np.float32), random.binomial(network.n_reference, chances).astype(np.int32)
+    references = np.full(len(laws), network.n_reference)
+    if is_lossy(network):
+        words = random.binomial(words, of_kind(network, arriving, reference=False))
+        references = random.binomial(references, arriving.mean())
+    drawn: Any = words, words.sum(1), random.binomial(references, chances), references
+    counts = Counts(*(x.astype(jnp.result_type(float)) for x in drawn))
     state, estimated = detector.init(network), dependence(detector, network).sparsity
     try:
         differ = for_any_size(
-            lambda network: _differ(detector, network, state, sizes, estimated, *drawn), network
+            lambda network: _differ(detector, network, state, estimated, counts), network
         )
     except jax.errors.JAXTypeError:  # a decide in plain Python, which no closed form calls
         return False
@@ -166,17 +176,8 @@ def _mean_test(detector: Any, scenario: Scenario, sizes: Sizes) -> tuple[Array, 
 
 
 @filter_jit
-def _differ(
-    detector: Any,
-    network: Network,
-    state: State,
-    sizes: Sizes,
-    estimated: bool,
-    words: Real,
-    deviant: Real,
-) -> Array:
-    def differs(words: Array, deviant: Array) -> Array:
-        counts = full_counts(words, deviant, sizes)
+def _differ(detector: Any, network: Network, state: State, estimated: bool, drawn: Counts) -> Array:
+    def differs(counts: Counts) -> Array:
         _, decision = decide_counts(detector, network, state, counts)
         if estimated and decision.sparsity is None:  # which test it applied cannot be known
             return jnp.array(False)
@@ -188,4 +189,4 @@ def _differ(
         clear = (abs(margin) > 1e-5 * size) | ((test.weights % 1 == 0).all() & (margin == 0))
         return clear & (decision.detected.astype(bool) != (margin > 0))
 
-    return jax.vmap(differs)(words, deviant).any()
+    return jax.vmap(differs)(drawn).any()

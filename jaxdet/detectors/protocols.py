@@ -9,8 +9,8 @@ from jaxdet._core import capabilities, checks
 from jaxdet._core.pytree import filter_jit
 from jaxdet._core.settings import replaced, settings_of
 from jaxdet._core.shapes import Data, Rounds, State, Words
-from jaxdet.model.counts import Counts, count_words
-from jaxdet.model.network import Network
+from jaxdet.model.counts import Counts, count_words, pooled
+from jaxdet.model.network import Network, one_by_one
 from jaxdet.model.words import checked_reports
 
 T = TypeVar("T")
@@ -98,10 +98,22 @@ def check_detector(detector: AnyDetector, network: Network) -> State:
     return detector.init(network)
 
 
+def as_seen(detector: object, network: Network) -> Network:
+    """The network in the groups that a detector counts by. It may tell equal sensors apart."""
+    return one_by_one(network) if capabilities.setting(detector, "per_sensor") else network
+
+
+def counts_for(detector: object, network: Network, counts: Counts) -> Counts:
+    """Counts in the truth's groups, pooled if the detector sees only one."""
+    apart = not network.equal_sensors or capabilities.setting(detector, "per_sensor")
+    return counts if apart or counts.words.shape[1] == 1 else pooled(counts)
+
+
 def decide_counts(
     detector: AnyDetector, network: Network, state: State, counts: Counts
 ) -> tuple[State, Decision]:
     """A count rule's round."""
+    counts = counts_for(detector, network, counts)
     state, decision = cast(CountRule, detector).decide(network, state, counts)
     checks.instance("what decide gives", decision, Decision, "state, Decision(s, t, s > t)")
     if jnp.size(decision.detected) != 1:
@@ -120,6 +132,14 @@ def decide_reports(
     """Any detector's round."""
     if capabilities.has_step(detector):
         return cast(Detector, detector).step(network, state, reports)
+    return count_and_decide(detector, network, state, reports)
+
+
+def count_and_decide(
+    detector: AnyDetector, network: Network, state: State, reports: Words
+) -> tuple[State, Decision]:
+    """A count rule's round, from the reports."""
+    network = as_seen(detector, network)
     return decide_counts(detector, network, state, count_words(network, reports))
 
 

@@ -125,6 +125,8 @@ def scenario_table(scenario: Scenario) -> dict[str, Any]:
         del network["observation"]  # so that earlier releases read the file
     if not network["keyed"]:
         del network["keyed"]  # likewise
+    if network["loss"] == 0:
+        del network["loss"]
     link: Any = scenario.network.link
     rate = None if link is None else rate_of_link(link)
     if rate is not None and np.array_equal(link, link_of_rate(rate, scenario.network.n_words)):

@@ -4,12 +4,13 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdet._core import capabilities, checks
 from jaxdet._core.pytree import STATIC, Pytree, jit_for
 from jaxdet._core.shapes import Real
-from jaxdet.model.network import Network
+from jaxdet.model.network import Network, one_by_one, shared_or_own
 
 TAKE_ANY_SCENARIO = (
     "For the rates in any scenario use plain simulate, or estimate_rates under jit, vmap or grad"
@@ -19,7 +20,8 @@ TAKE_ANY_SCENARIO = (
 class Attack(Protocol):
     """What jaxdet needs of an attack. Any object with a `fraction` and a `transition` will do.
 
-    With the attribute `spare_references = True`, Byzantine references report honestly.
+    The `fraction` is one number, or `(N,)`: each sensor's own chance to be Byzantine. With the
+    attribute `spare_references = True`, Byzantine references report honestly.
 
     Examples:
         >>> import jaxdet as jd
@@ -50,7 +52,7 @@ class _BuiltInAttack(Pytree):
 
     def __post_init__(self) -> None:
         self._set(
-            fraction=checks.probability("fraction", self.fraction),
+            fraction=checked_fraction(self.fraction),
             spare_references=checks.flag("spare_references", self.spare_references),
         )
 
@@ -64,7 +66,8 @@ class FlipAttack(_BuiltInAttack):
     $$ f_j(p, x) = (1 - c x) A_j(p) + \frac{x}{K - 1}, \qquad c = \frac{K}{K - 1}. $$
 
     Attributes:
-        fraction: The share of the sensors that are Byzantine ($\alpha$).
+        fraction: The share of the sensors that are Byzantine ($\alpha$), or `(N,)`: each sensor's
+            own chance to be. Zeros and ones name the liars.
         flip_prob: The probability that a Byzantine replaces its word ($P_A$).
         spare_references: Byzantine references report honestly.
 
@@ -99,7 +102,7 @@ class ChannelAttack(_BuiltInAttack):
     $$ f = (1 - \alpha) A + \alpha A C. $$
 
     Attributes:
-        fraction: The share of the sensors that are Byzantine ($\alpha$).
+        fraction: As in `FlipAttack` ($\alpha$).
         channel: `(K, K)`: row j is the pmf of the report when the true word is j ($C$).
         spare_references: Byzantine references report honestly.
 
@@ -132,7 +135,7 @@ class InformedAttack(_BuiltInAttack):
     $$ f = (1 - \alpha) A + \alpha B_h. $$
 
     Attributes:
-        fraction: The share of the sensors that are Byzantine ($\alpha$).
+        fraction: As in `FlipAttack` ($\alpha$).
         pmfs: `(2, K)`: their pmf without the signal, and with it ($B_0$, $B_1$).
         spare_references: Byzantine references report honestly.
 
@@ -161,6 +164,25 @@ class InformedAttack(_BuiltInAttack):
 ATTACKS: dict[str, Any] = {"flip": FlipAttack, "channel": ChannelAttack, "informed": InformedAttack}
 
 
+def checked_fraction(value: Real, name: str = "fraction") -> Array:
+    """One probability, or a row of them."""
+    fraction = checks.probability(name, value, scalar=False)
+    if fraction.ndim > 1:
+        raise ValueError(f"{name} has shape {fraction.shape}; give one number, or one per sensor")
+    return fraction
+
+
+def names_sensors(attack: Any) -> bool:
+    """Whether it has a `fraction` for each sensor."""
+    fraction = capabilities.setting(attack, "fraction")
+    return isinstance(fraction, list | tuple) or np.ndim(fraction) > 0
+
+
+def as_attacked(network: Network, attack: Any) -> Network:
+    """The network in the groups that report alike under the attack."""
+    return one_by_one(network) if names_sensors(attack) else network
+
+
 def check_attack(attack: Any, network: Network) -> None:
     """Refuse an attack, a user's own included, that follows neither protocol on this network."""
     if attack is None:
@@ -168,7 +190,8 @@ def check_attack(attack: Any, network: Network) -> None:
     remembers = capabilities.has_memory(attack)
     needed = ["fraction", "step" if remembers else "transition"]
     checks.provides("attack", attack, needed, "FlipAttack(0.3, 0.5), or None")
-    checks.probability("attack.fraction", attack.fraction)
+    if (fraction := checked_fraction(attack.fraction, "attack.fraction")).ndim:
+        shared_or_own("attack.fraction", fraction, network.n_sensors)
     if remembers:
         attack.init(network)
         return

@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxdet._core.shapes import ByWord, Scalar
 from jaxdet._core.shapes import Counts as Counts
-from jaxdet.model.network import Network
-from jaxdet.model.pmfs import deviation_split, true_pmf
+from jaxdet.model.network import Network, is_lossy
+from jaxdet.model.pmfs import deviation_split, true_pmf, true_sensors
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes
 from jaxdet.numerics import sums
@@ -21,6 +21,12 @@ def pool(network: Network, per_sensor: Array) -> Array:
     """`(K, M)` counts of the ordinary sensors, summed within groups."""
     counts = per_sensor.astype(float)  # XLA's CPU sums are much faster in floats
     return counts.sum(1, keepdims=True) if network.equal_sensors else counts
+
+
+def pooled(counts: Counts) -> Counts:
+    """The counts of all groups together."""
+    words, sizes = counts.words.sum(1, keepdims=True), counts.sizes.sum(keepdims=True)
+    return counts._replace(words=words, sizes=sizes)
 
 
 def tally(labels: Array, n: int) -> Array:
@@ -57,12 +63,18 @@ def full_counts(words: ByWord, deviant: Scalar, sizes: Sizes) -> Counts:
 
 
 def deviant_moments(scenario: Scenario, present: bool, sizes: Sizes) -> sums.Moments:
-    """The mean and variance of the number of deviant references."""
+    """The mean number of deviant references, and its mean variance given whose reports arrive."""
     other, top = deviation_split(true_pmf(scenario, present, reference=True))
-    return sums.Moments(sizes.reference * other.sum(), sizes.reference * (other * top).sum())
+    arrives = true_sensors(scenario, reference=True).heard(other)
+    return sums.Moments(sizes.reference * arrives.sum(), sizes.reference * (arrives * top).sum())
 
 
 def expected_counts(scenario: Scenario, present: bool, sizes: Sizes) -> Counts:
     """The mean counts under one hypothesis."""
     words = sizes.ordinary * true_pmf(scenario, present)
-    return full_counts(words, deviant_moments(scenario, present, sizes).mean, sizes)
+    full = full_counts(words, deviant_moments(scenario, present, sizes).mean, sizes)
+    if not is_lossy(scenario.network):
+        return full
+    arriving, references = (true_sensors(scenario, kind).heard(1.0) for kind in (False, True))
+    references = sizes.reference * references.sum()
+    return Counts(arriving[None] * words, arriving * full.sizes, full.deviant, references)

@@ -15,8 +15,8 @@ from jaxdet._core.shapes import Channel, Data, Flag, Mask, Rounds, State, Words
 from jaxdet.model import draws
 from jaxdet.model.attacks import check_attack
 from jaxdet.model.memory import AnyAttack, attack_state, respond
-from jaxdet.model.network import MISSING, Network
-from jaxdet.model.scenario import PLACEMENTS, warn_of_rounding
+from jaxdet.model.network import MISSING, Network, is_lossy, of_kind
+from jaxdet.model.scenario import checked_placement, warn_of_rounding
 from jaxdet.model.words import checked_reports
 
 T = TypeVar("T")
@@ -30,8 +30,9 @@ def choose_liars(key: Array, network: Network, attack: AnyAttack, placement: str
         return jnp.zeros(network.n_sensors, bool)
     fraction = jnp.asarray(attack.fraction, float)
     first, second = jax.random.split(key)
-    references = draws.place_byzantines(first, network.n_reference, fraction, placement)
-    ordinary = draws.place_byzantines(second, network.n_ordinary, fraction, placement)
+    shares = [of_kind(network, fraction, reference) for reference in (True, False)]
+    references = draws.place_byzantines(first, network.n_reference, shares[0], placement)
+    ordinary = draws.place_byzantines(second, network.n_ordinary, shares[1], placement)
     return jnp.concatenate([references & (not spares_references(attack)), ordinary])
 
 
@@ -54,7 +55,7 @@ def deliver(
     present: Flag,
     link: Channel | None = None,
 ) -> Delivery:
-    """What arrives of one round's honest words, over the network's link or another."""
+    """One round's honest words after the attack, and the network's link or another. See `lose`."""
     n_words, link = network.n_words, network.link if link is None else link
     coded = words
     if network.keyed:  # scrambled, the word that leaves is uniform
@@ -74,6 +75,14 @@ def deliver(
     other = (words + jax.random.randint(shift_key, words.shape, 1, n_words, jnp.int32)) % n_words
     decoded = jnp.where((received >= 0) & (received < n_words), other, received)
     return Delivery(state, jnp.where(received == coded, words, decoded), sent, received)
+
+
+def lose(key: Array, network: Network, reports: Words) -> Words:
+    """A round's reports, with -1 for those that are lost. `key` may be the one of `deliver`."""
+    if not is_lossy(network):
+        return reports
+    lost = draws.bernoulli(jax.random.fold_in(key, 2**31 + 1), network.loss, reports.shape)
+    return jnp.where(lost, MISSING, reports)
 
 
 def over_rounds(
@@ -105,7 +114,7 @@ def corrupt(
     placement: str = "random",
     first_round: int = 0,
 ) -> Array:
-    """Honest words after the attack and then the link. Missing ones stay missing.
+    """Honest words after the attack, the link and the loss. Missing ones stay missing.
 
     In a keyed network the words are scrambled on the way, and come back unscrambled.
 
@@ -128,7 +137,7 @@ def corrupt(
     """
     reports = checked_reports(network, reports)
     check_attack(attack, network)
-    checks.choice("placement", placement, PLACEMENTS)
+    checked_placement(placement, attack)
     if present is None and is_informed(attack, network):
         raise ValueError(
             "present is None, but informed Byzantines act on the hypothesis; "
@@ -173,7 +182,8 @@ def _round_of(
 
     def step(state: State, turn: _Turn) -> tuple[State, Words]:
         key = jax.random.fold_in(word_key, turn.number)
-        return deliver(key, network, attack, state, turn.words, liars, turn.present)[:2]
+        delivery = deliver(key, network, attack, state, turn.words, liars, turn.present)
+        return delivery.state, lose(key, network, delivery.reports)
 
     return step
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdet._core.compiling import stored
-from jaxdet._core.shapes import Channel, Words
+from jaxdet._core.shapes import Words
 from jaxdet.numerics.sums import count_passed
 
 Block = tuple[Array, Array, Array, Array]
@@ -91,11 +91,15 @@ def words_at(uniforms: Array, cuts: Array) -> Array:
     return count_passed(lambda edge: uniforms >= cuts[edge], len(cuts))
 
 
-def through(key: Array, matrix: Channel, words: Words) -> Words:
-    """Each word replaced by a draw from its row of `matrix`. What is no word stays as it is."""
+def through(key: Array, matrix: Array, words: Words) -> Words:
+    """Each word replaced by a draw from its row of `matrix`, or of its sensor's in a stack of them.
+
+    What is no word stays as it is.
+    """
     uniforms, cuts = random_uniforms(key, words.shape), cut_points(matrix.T)
-    drawn = count_passed(lambda edge: uniforms >= cuts[edge, words], len(cuts))
-    return jnp.where((words >= 0) & (words < len(matrix)), drawn, words)
+    own = (words, jnp.arange(len(words))) if matrix.ndim == 3 else (words,)
+    drawn = count_passed(lambda edge: uniforms >= cuts[edge, *own], len(cuts))
+    return jnp.where((words >= 0) & (words < matrix.shape[-2]), drawn, words)
 
 
 def bernoulli(key: Array, probability: Array, shape: tuple[int, ...] = ()) -> Array:

@@ -1,5 +1,6 @@
 """The sensors, their quantizers and their links."""
 
+import copy
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -23,7 +24,7 @@ _GAUSSIAN = Gaussian()
 
 @dataclass(frozen=True, eq=False)
 class Network(Pytree):
-    r"""$N$ sensors that each quantize a reading to one of $K$ words, and the link that they share.
+    r"""$N$ sensors that each quantize a reading to one of $K$ words, and their links to the centre.
 
     By default sensor $i$ reads, as in section II of [Quan 2024][quan2024],
 
@@ -43,10 +44,14 @@ class Network(Pytree):
             many noise deviations below both the lowest threshold and 0. Its honest word is then
             all but always $K - 1$. Heavy-tailed noise needs a larger one.
         observation: The law of a reading: a built-in one, or your own `Observation`.
-        link: `(K, K)`: row j is the pmf of what arrives when word j is sent. It acts after the
-            attack, afresh in each round, and the detectors know it. None is a perfect link.
+        link: `(K, K)`, or `(N, K, K)` with a link per sensor: row j is the pmf of what arrives when
+            word j is sent. It acts after the attack, afresh in each round, and the detectors know
+            it. None is a perfect link.
         keyed: Each word travels through a secret permutation, as in `encode`. Attacks and the link
             then act on the scrambled words, and all that they change becomes a uniform flip.
+        loss: The chance that a report is lost after the link, whatever its word, and arrives as -1;
+            a scalar or `(N,)`. A scalar 0 is no leaf of the pytree, so for the gradient at 0 make
+            the network inside the function that you differentiate.
 
     Examples:
         >>> import jaxdet as jd
@@ -67,6 +72,7 @@ class Network(Pytree):
     observation: Observation = _GAUSSIAN
     link: Real | None = field(default=None, metadata=checks.PMFS)
     keyed: bool = field(default=False, metadata=STATIC)
+    loss: Real = field(default=0.0, metadata=checks.PROBABILITY)
 
     def __post_init__(self) -> None:
         n = checks.integer("n_sensors", self.n_sensors, 1, MAX_SENSORS)
@@ -89,14 +95,20 @@ class Network(Pytree):
             keyed=checks.flag("keyed", self.keyed),
             reference_offset=checks.positive("reference_offset", self.reference_offset),
         )
-        _per_sensor("noise_var", self.noise_var, n)
-        _per_sensor("gain", self.gain, n)
+        shared_or_own("noise_var", self.noise_var, n)
+        shared_or_own("gain", self.gain, n)
+        if self.link is not None:
+            self._set(link=checks.stochastic_rows("link", self.link, self.n_words, n))
+        # Without loss the class's default shows through, and no program has to allow for any.
+        given = checks.numbers("loss", vars(self).pop("loss"))
+        if checks.is_traced(given) or given.ndim or given != 0:
+            self._set(
+                loss=shared_or_own("loss", checks.probability("loss", given, scalar=False), n)
+            )
         if not self.equal_sensors:
             check_per_sensor_size(self)
         _check_scale(self.signal_var, self.gain, self.noise_var)
         check_observation(self.observation)
-        if self.link is not None:
-            self._set(link=checks.stochastic_rows("link", self.link, self.n_words))
 
     @classmethod
     def from_rates(cls, pf: Real, pd: Real, n_sensors: int, **settings: Any) -> "Network":
@@ -106,7 +118,7 @@ class Network(Pytree):
             pf: The probability that a sensor sends a 1 without the signal; a scalar or `(N,)`.
             pd: The same with the signal; at least `pf`.
             n_sensors: $N$.
-            **settings: `n_reference`, `reference_offset`, `link` and `keyed`.
+            **settings: `n_reference`, `reference_offset`, `link`, `keyed` and `loss`.
 
         Examples:
             >>> import jaxdet as jd
@@ -119,8 +131,8 @@ class Network(Pytree):
                 f"{name} is {settings[name]!r:.40}, but the rates fix it; leave it out"
             )
         n = checks.integer("n_sensors", n_sensors, 1, MAX_SENSORS)
-        pf = _per_sensor("pf", checks.open_probability("pf", pf, scalar=False), n)
-        pd = _per_sensor("pd", checks.open_probability("pd", pd, scalar=False), n)
+        pf = shared_or_own("pf", checks.open_probability("pf", pf, scalar=False), n)
+        pd = shared_or_own("pd", checks.open_probability("pd", pd, scalar=False), n)
         checks.require("pd - pf", pd - pf, lambda d: d >= 0, "give a pd of at least pf")
         edge = normal.inverse_tail(pf)
         snr = (edge - normal.inverse_tail(pd)) ** 2
@@ -138,11 +150,33 @@ class Network(Pytree):
 
     @property
     def equal_sensors(self) -> bool:
-        """Whether thresholds, noise and gain are each given once for all sensors."""
-        return self.thresholds.ndim == 1 and self.noise_var.ndim == self.gain.ndim == 0
+        """Whether thresholds, noise, gain, link and loss are each given once for all sensors."""
+        return not own_settings(self)
 
 
-def _per_sensor(name: str, value: Array, n_sensors: int) -> Array:
+def own_settings(network: Network) -> list[str]:
+    """The names of the settings that are given for each sensor."""
+    shared_axes = {"thresholds": 1, "noise_var": 0, "gain": 0, "link": 2, "loss": 0}
+    return [name for name, n in shared_axes.items() if np.ndim(getattr(network, name)) > n]
+
+
+def is_lossy(network: Network) -> bool:
+    """Whether reports may be lost. It is known under a transform too."""
+    return "loss" in vars(network)
+
+
+def one_by_one(network: Network) -> Network:
+    """The same sensors, each as a group of its own."""
+    if not network.equal_sensors:
+        return network
+    check_per_sensor_size(network)
+    spread = copy.copy(network)
+    spread._set(gain=jnp.broadcast_to(network.gain, network.n_sensors))
+    return spread
+
+
+def shared_or_own(name: str, value: Array, n_sensors: int) -> Array:
+    """Refuse anything but one number, or one for each sensor."""
     if value.shape not in ((), (n_sensors,)):
         raise ValueError(
             f"{name} has shape {value.shape}; give one number, or one per sensor: ({n_sensors},)"
@@ -231,7 +265,15 @@ def by_group(network: Network, value: Array, reference: bool) -> Array:
     value = jnp.atleast_1d(value)
     if network.equal_sensors:
         return value
-    value = jnp.broadcast_to(value, (network.n_sensors, *value.shape[1:]))
+    return of_kind(
+        network, jnp.broadcast_to(value, (network.n_sensors, *value.shape[1:])), reference
+    )
+
+
+def of_kind(network: Network, value: Array, reference: bool) -> Array:
+    """The references' or the ordinary sensors' part of a per-sensor value. A scalar is shared."""
+    if not value.ndim:
+        return value
     return value[: network.n_reference] if reference else value[network.n_reference :]
 
 

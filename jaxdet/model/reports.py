@@ -12,7 +12,7 @@ from jaxdet._core.capabilities import has_memory
 from jaxdet._core.pytree import filter_jit
 from jaxdet._core.shapes import ByWord, Data, Flag, Mask, State, Words
 from jaxdet.model import draws
-from jaxdet.model.delivery import check_delivered, choose_liars, deliver, over_rounds
+from jaxdet.model.delivery import check_delivered, choose_liars, deliver, lose, over_rounds
 from jaxdet.model.memory import attack_state
 from jaxdet.model.network import check_per_sensor_size
 from jaxdet.model.scenario import Scenario, check_scenario, warn_of_rounding
@@ -69,9 +69,11 @@ def _sample_round(
     absent, there = (_by_sensor(signal_key, scenario, h, partial(cuts, h)) for h in (False, True))
     uniforms = draws.random_uniforms(word_key, liars.shape)
     words = draws.words_at(uniforms, jnp.where(present, there, absent))
-    if not remembers:
-        return state, words
-    return deliver(attack_key, scenario.network, attack, state, words, liars, present)[:2]
+    if remembers:
+        state, words, *_ = deliver(
+            attack_key, scenario.network, attack, state, words, liars, present
+        )
+    return state, lose(attack_key, scenario.network, words)
 
 
 def sample_reports(key: Array, scenario: Scenario, present: Data) -> Array:
@@ -83,7 +85,7 @@ def sample_reports(key: Array, scenario: Scenario, present: Data) -> Array:
         present: Whether the signal is there: one boolean, or `(T,)` for T rounds.
 
     Returns:
-        `(N,)` words, or `(T, N)` with the same Byzantines throughout.
+        `(N,)` words, or `(T, N)` with the same Byzantines throughout. A lost report is -1.
 
     Examples:
         >>> import jax

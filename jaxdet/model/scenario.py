@@ -11,7 +11,7 @@ from jaxdet._core import capabilities, checks
 from jaxdet._core.compiling import is_outermost
 from jaxdet._core.pytree import STATIC, Pytree
 from jaxdet._core.shapes import Real
-from jaxdet.model.attacks import TAKE_ANY_SCENARIO, check_attack
+from jaxdet.model.attacks import TAKE_ANY_SCENARIO, check_attack, names_sensors
 from jaxdet.model.memory import AnyAttack
 from jaxdet.model.network import Network, check_network
 from jaxdet.model.observations import Gaussian
@@ -58,7 +58,7 @@ class Scenario(Pytree):
         self._set(
             sparsity=checks.probability("sparsity", self.sparsity),
             prior=checks.probability("prior", self.prior),
-            placement=checks.choice("placement", self.placement, PLACEMENTS),
+            placement=checked_placement(self.placement, self.attack),
         )
         if self.dimension is not None:
             self._set(dimension=checks.integer("dimension", self.dimension, 1, MAX_DIMENSION))
@@ -72,6 +72,16 @@ class Scenario(Pytree):
 def check_scenario(scenario: object) -> None:
     """Refuse anything but a scenario."""
     checks.instance("scenario", scenario, Scenario, "Scenario(network, 0.05)")
+
+
+def checked_placement(placement: str, attack: AnyAttack) -> str:
+    """One of `PLACEMENTS` that suits the attack."""
+    if checks.choice("placement", placement, PLACEMENTS) == "exact" and names_sensors(attack):
+        raise ValueError(
+            "placement is 'exact', which needs one fraction, and the attack has one for each "
+            "sensor; give placement='random', under which zeros and ones name the liars exactly"
+        )
+    return placement
 
 
 def warn_of_rounding(network: Network, attack: AnyAttack, placement: str) -> None:

@@ -1,7 +1,8 @@
 """The chain from a reading to a report: observation, quantizer, scrambling, attack and link.
 
 This is the one place that composes the stages into a law. Samplers, closed forms and the
-detectors' beliefs all ask it. Arrays are `(words, groups)`.
+detectors' beliefs all ask it. Arrays are `(words, groups)`. A pmf is that of a report that arrives:
+loss is independent of the word, so only `with_loss` and `heard` allow for it.
 """
 
 from dataclasses import dataclass
@@ -14,8 +15,8 @@ from jax.typing import ArrayLike
 
 from jaxdet._core.capabilities import spares_references
 from jaxdet._core.compiling import stored
-from jaxdet._core.shapes import ByEdge, ByWord, Channel, Scalar
-from jaxdet.model.network import Network, by_group, sensor_thresholds
+from jaxdet._core.shapes import ByEdge, ByGroup, ByWord, Channel, Real, Scalar
+from jaxdet.model.network import Network, by_group, is_lossy, of_kind, sensor_thresholds
 from jaxdet.model.observations import Observation, tails
 from jaxdet.numerics import safe, sums
 from jaxdet.numerics.normal import Tails, tail_change
@@ -42,15 +43,17 @@ class Sensors:
     Attributes:
         edges: The thresholds in noise deviations.
         snr: `(1, groups)` values of `signal_var * gain / noise_var`.
+        link: `(K, K)`, or `(K, K, groups)` where each sensor has its own.
     """
 
     edges: ByEdge
     snr: Array
     observation: Observation
-    link: Channel | None
+    link: Array | None
     folded: bool
     keyed: bool
     reference: bool
+    network: Network
 
     # The quantizer's word.
 
@@ -93,8 +96,11 @@ class Sensors:
         if not self.keyed:
             return channel
         kept, n_words = jnp.eye(len(channel), dtype=bool), len(channel)
-        changed = jnp.where(kept, 0, channel).sum() / n_words / (n_words - 1)
-        return jnp.where(kept, jnp.where(kept, channel, 0).sum() / n_words, changed)
+        kept, axes = kept.reshape(kept.shape + (1,) * (channel.ndim - 2)), (0, 1)
+        changed = jnp.where(kept, 0, channel).sum(axes, keepdims=True) / n_words / (n_words - 1)
+        return jnp.where(
+            kept, jnp.where(kept, channel, 0).sum(axes, keepdims=True) / n_words, changed
+        )
 
     # The report. These maps are linear, so they take slopes and changes as well as pmfs.
 
@@ -111,20 +117,25 @@ class Sensors:
             return self.truthful(jnp.matmul(transition.T, honest, precision="highest"))
         # One permutation spans both, so the link may undo what the attack did.
         if self.link is not None:
-            transition = jnp.matmul(transition, self.link, precision="highest")
+            transition = jnp.tensordot(transition, self.link, 1, precision="highest")
         return sums.mixed(self._unscrambled(transition), honest)
 
     def attacked_by(self, attack: Any) -> bool:
         """Whether any of these sensors carry out the attack."""
         return attack is not None and not (self.reference and spares_references(attack))
 
+    def fraction(self, attack: Any) -> Array:
+        """alpha: one number, or `(1, sensors)` for each one's own."""
+        own = of_kind(self.network, jnp.asarray(attack.fraction, float), self.reference)
+        return own[None] if own.ndim else own
+
     def reported(self, honest: ByWord, attack: Any, present: bool) -> ByWord:
         """f = (1 - alpha) A L + alpha A C L: what arrives, averaged over who is Byzantine."""
         truthful = self.truthful(honest)
         if not self.attacked_by(attack):
             return truthful
-        lying = self.lying(honest, attack, present)
-        return (1 - attack.fraction) * truthful + attack.fraction * lying
+        lying, fraction = self.lying(honest, attack, present), self.fraction(attack)
+        return (1 - fraction) * truthful + fraction * lying
 
     def reported_change(self, sparsity: Array, attack: Any) -> ByWord:
         """The pmf of a report with the signal less that without, without cancellation."""
@@ -132,7 +143,23 @@ class Sensors:
         if not self.attacked_by(attack):
             return change
         absent, there = (self.lying(self.honest(0.0), attack, h) for h in (False, True))
-        return change + attack.fraction * (there - absent)
+        return change + self.fraction(attack) * (there - absent)
+
+    @property
+    def loss(self) -> ByGroup:
+        """The chance that a report is lost."""
+        return by_group(self.network, self.network.loss, self.reference)
+
+    def heard(self, sizes: Real) -> Real:
+        """How many reports arrive on average, of so many from each group."""
+        return sizes * (1 - self.loss) if is_lossy(self.network) else sizes
+
+    def with_loss(self, pmf: ByWord) -> Array:
+        """The pmf of all outcomes: in a lossy network, a last row is added for a lost report."""
+        if not is_lossy(self.network):
+            return pmf
+        arrives = (1 - self.loss[None]) * pmf
+        return jnp.concatenate([arrives, jnp.broadcast_to(self.loss, arrives[:1].shape)])
 
     # What a detector believes, that takes the attack for flips at the rate x.
 
@@ -170,24 +197,36 @@ class Sensors:
         honest = self.honest(0.0)
         return self.truthful(sums.complement(honest) / (len(honest) - 1) - honest)
 
-    def deviation_line(self) -> DeviationLine:
-        """How a reference's chance of leaving the top word follows x, over the link."""
+    def own_deviation_line(self) -> DeviationLine:
+        """For references: how each one's chance of leaving the top word follows x, on its link."""
         if self.link is None:
             return DeviationLine(0.0, 1.0)
         leaves = self._unscrambled(self.link)[:, :-1].sum(1)
-        return DeviationLine(leaves[-1], leaves[:-1].mean() - leaves[-1])
+        return DeviationLine(leaves[-1], leaves[:-1].mean(0) - leaves[-1])
+
+    def deviation_line(self) -> DeviationLine:
+        """That of the network's references together: its mean over their reports that arrive."""
+        if self.link is None or self.link.ndim == 2:
+            return self.own_deviation_line()
+        references = sensors_of(self.network, reference=True)
+        heard, lines = 1 - references.loss, references.own_deviation_line()
+        return DeviationLine(*(safe.ratio((heard * x).sum(), heard.sum()) for x in lines))
 
 
 def sensors_of(network: Network, reference: bool = False) -> Sensors:
     """The network's ordinary sensors, or its references."""
     noise_var = by_group(network, network.noise_var, reference)[None]
     gain = by_group(network, network.gain, reference)[None]
+    link = network.link
+    if link is not None and link.ndim == 3:
+        link = jnp.moveaxis(of_kind(network, link, reference), 0, -1)
     return Sensors(
         edges=sensor_thresholds(network, reference) / jnp.sqrt(noise_var),
         snr=safe.ratio(network.signal_var, noise_var) * gain,
         observation=network.observation,
-        link=network.link,
+        link=link,
         folded=network.folded,
         keyed=network.keyed,
         reference=reference,
+        network=network,
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax
 
 from jaxdet._core.shapes import Real
+from jaxdet.model.attacks import names_sensors
 from jaxdet.model.network import Network
 
 T = TypeVar("T")
@@ -21,10 +22,10 @@ class Sizes(NamedTuple):
     references: Real
 
     @classmethod
-    def of(cls, network: Network) -> "Sizes":
-        """Floats, which `filter_jit` traces."""
+    def of(cls, network: Network, attack: object = None) -> "Sizes":
+        """Floats, which `filter_jit` traces. Given the attack, for the groups of the true pmfs."""
         references = float(network.n_reference)
-        if network.equal_sensors:
+        if network.equal_sensors and not names_sensors(attack):
             return cls(float(network.n_ordinary), references, references)
         return cls(1.0, 1.0, references)
 

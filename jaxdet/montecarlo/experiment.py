@@ -13,6 +13,7 @@ from jaxdet._core.capabilities import has_count_rule, has_memory
 from jaxdet._core.pytree import STATIC, Pytree
 from jaxdet._core.shapes import Real, State
 from jaxdet.detectors.protocols import check_detector
+from jaxdet.model.attacks import names_sensors
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario, warn_of_rounding
 
 
@@ -105,7 +106,8 @@ class Experiment(Pytree):
     def on_counts(self) -> bool:
         """Whether word counts say all that the detector needs, and can be drawn directly."""
         network = self.scenario.network
-        return self.has_pmfs and network.equal_sensors and has_count_rule(self.detector, network)
+        alike = network.equal_sensors and not names_sensors(self.scenario.attack)
+        return self.has_pmfs and alike and has_count_rule(self.detector, network)
 
 
 def checked_present(present: Any, n_rounds: int) -> np.ndarray:

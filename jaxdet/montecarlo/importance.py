@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdet._core.pytree import filter_jit
 from jaxdet.detectors.linear import fixed_statistics
+from jaxdet.detectors.methods import told_apart
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
 from jaxdet.montecarlo.loop import Alarms, Loop, Round
@@ -35,7 +36,8 @@ class Tilt(NamedTuple):
     @classmethod
     def of(cls, detector: Any, scenario: Scenario) -> "Tilt":
         """For a linear test of fixed weights."""
-        sizes = Sizes.of(scenario.network)
+        scenario = told_apart(detector, scenario)
+        sizes = Sizes.of(scenario.network, scenario.attack)
         return for_any_size(lambda truth: _tilts(detector, truth, sizes), scenario)
 
     def no_weights(self) -> Weighting:

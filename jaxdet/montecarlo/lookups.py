@@ -19,7 +19,7 @@ from jaxdet._core.pytree import filter_jit
 from jaxdet.detectors.linear import dependence, linear_statistic
 from jaxdet.detectors.proofs import Standing, standing
 from jaxdet.model.counts import expected_counts, full_counts
-from jaxdet.model.network import Network
+from jaxdet.model.network import Network, is_lossy
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
 from jaxdet.montecarlo.experiment import Experiment
@@ -45,7 +45,7 @@ def alarms_for(experiment: Experiment, loop: Loop, trials: int) -> Alarms:
 
 
 class Box(NamedTuple):
-    """A range of counts on each axis: the words, then the deviant references.
+    """A range of counts on each axis: those of `DrawnCounts`, in order.
 
     Attributes:
         widths: 1 for the implied word.
@@ -62,18 +62,20 @@ class Box(NamedTuple):
         """Whether the counts lie in the box, and if so the number of their cell."""
         cell: Any = 0
         inside: Any = True
-        for axis, count in enumerate([*jnp.moveaxis(drawn.words, -1, 0), drawn.deviant]):
+        references = jax.tree.leaves((drawn.deviant, drawn.top))
+        for axis, count in enumerate([*jnp.moveaxis(drawn.words, -1, 0), *references]):
             step = jnp.where(self.implied[axis], 0, count - self.low[axis])
             inside &= (step >= 0) & (step < self.widths[axis])
             cell += step * self.strides[axis]
         return inside, cell
 
-    def counts_at(self, cell: Int32[Array, ""]) -> DrawnCounts:
+    def counts_at(self, cell: Int32[Array, ""], lossy: bool) -> DrawnCounts:
         """A cell's counts. Where they exceed the sensors, any that a rule can be given."""
         counts = jnp.where(self.implied, 0, self.low + cell // self.strides % self.widths)
-        words = jnp.where(counts[:-1].sum() <= self.n_ordinary, counts[:-1], 0)
-        words = jnp.where(self.implied[:-1], self.n_ordinary - words.sum(), words)
-        return DrawnCounts(words, counts[-1])
+        end = -2 if lossy else -1
+        words = jnp.where(counts[:end].sum() <= self.n_ordinary, counts[:end], 0)
+        words = jnp.where(self.implied[:end], self.n_ordinary - words.sum(), words)
+        return DrawnCounts(words, *counts[end:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +102,16 @@ class VerdictTable(Alarms):
 def _verdict_table(loop: Loop, scenario: Scenario, trials: int) -> VerdictTable | None:
     """None unless the rule is dear, and the trials are more than the cells."""
     network, sizes = scenario.network, Sizes.of(scenario.network)
-    rule = replace(loop, source=CountSource([], sizes))
+    lossy = is_lossy(network)
+    rule = replace(loop, source=CountSource([], sizes, lossy))
     if not for_any_size(_is_dear, rule):
         return None
     means = np.asarray(for_any_size(lambda truth: _mean_counts(truth, sizes), scenario), float)
-    totals = np.array([network.n_ordinary] * network.n_words + [network.n_reference])
+    outcomes = network.n_words + lossy
+    totals = np.array([network.n_ordinary] * outcomes + [network.n_reference] * (1 + lossy))
     low, high = _likely_range(means, totals)
     widths = high - low + 1
-    implied = np.arange(len(widths)) == widths[:-1].argmax()
+    implied = np.arange(len(widths)) == widths[:outcomes].argmax()
     widths[implied] = 1
     if widths.prod(dtype=float) > min(_CELLS, trials):
         return None
@@ -129,8 +133,13 @@ def _likely_range(means: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np
 
 @filter_jit
 def _mean_counts(scenario: Scenario, sizes: Sizes) -> Array:
-    counts = (expected_counts(scenario, present, sizes) for present in (False, True))
-    return jnp.stack([jnp.append(mean.words, mean.deviant) for mean in counts])
+    def on_axes(present: bool) -> Array:
+        words, heard, deviant, references = expected_counts(scenario, present, sizes)
+        if not is_lossy(scenario.network):
+            return jnp.append(words, deviant)
+        return jnp.hstack([words[:, 0], sizes.ordinary - heard, deviant, references - deviant])
+
+    return jnp.stack([on_axes(False), on_axes(True)])
 
 
 def _decide(loop: Loop, drawn: DrawnCounts) -> Int8[Array, " trials"]:
@@ -140,7 +149,9 @@ def _decide(loop: Loop, drawn: DrawnCounts) -> Int8[Array, " trials"]:
 
 @filter_jit
 def _is_dear(loop: Loop) -> bool:
-    drawn = DrawnCounts(jnp.zeros((1, loop.network.n_words), int), jnp.zeros(1, int))
+    lossy, none = is_lossy(loop.network), jnp.zeros(1, int)
+    words = jnp.zeros((1, loop.network.n_words + lossy), int)
+    drawn = DrawnCounts(words, none, none if lossy else None)
     return capabilities.searches(lambda drawn: _decide(loop, drawn), drawn)
 
 
@@ -148,7 +159,8 @@ def _is_dear(loop: Loop) -> bool:
 def _fill(loop: Loop, box: Box) -> Int8[Array, " cells"]:
     def fill_a_block(block: Array, table: Array) -> Array:
         start = block * _FILLED_AT_ONCE
-        counts = stored(jax.vmap(box.counts_at)(start + jnp.arange(_FILLED_AT_ONCE)))
+        cells = start + jnp.arange(_FILLED_AT_ONCE)
+        counts = stored(jax.vmap(lambda cell: box.counts_at(cell, is_lossy(loop.network)))(cells))
         return lax.dynamic_update_slice(table, _decide(loop, counts), (start,))
 
     blocks = -(-box.widths.prod() // _FILLED_AT_ONCE)
@@ -182,9 +194,9 @@ class WeightTable(Alarms):
 
 
 def _weight_table(detector: Any, network: Network) -> WeightTable | None:
-    """None unless the table is small, and the test is proved and ignores the ordinary words."""
+    """None unless the table is small, no report is lost, and a proved test ignores the words."""
     weights = (network.n_reference + 1) * network.n_words * network.n_ordinary
-    small = weights <= _MAX_WEIGHTS and network.n_words <= _MAX_WORDS
+    small = weights <= _MAX_WEIGHTS and network.n_words <= _MAX_WORDS and not is_lossy(network)
     if not small or network.equal_sensors or standing(detector, network) is not Standing.PROVED:
         return None
     return _fill_weights(detector, network)

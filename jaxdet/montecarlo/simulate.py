@@ -11,7 +11,7 @@ from jaxdet._core import checks, compiling
 from jaxdet._core.capabilities import has_memory, is_built_in
 from jaxdet._core.pytree import Sealed, filter_jit
 from jaxdet._core.settings import settings_of
-from jaxdet.detectors.methods import Request
+from jaxdet.detectors.methods import Request, told_apart
 from jaxdet.detectors.protocols import AnyDetector, check_detector
 from jaxdet.model.reports import sample_reports
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario
@@ -156,7 +156,8 @@ def prepare(
     shape = () if rounds is None else (counted,)
     if checks.choice("method", method, METHODS) == "importance":
         check_detector(detector, scenario.network)
-        Request("simulate", detector, scenario).check(method)  # else one round is no cure
+        request = Request("simulate", detector, told_apart(detector, scenario))
+        request.check(method)  # else one round is no cure
         if shape or warmup:
             raise ValueError(
                 f"rounds is {rounds} and warmup {warmup}, but method='importance' runs one round; "

@@ -25,11 +25,10 @@ from jaxdet.model import draws
 from jaxdet.model.counts import Counts, count_words, full_counts, tally
 from jaxdet.model.delivery import Delivery, choose_liars, deliver
 from jaxdet.model.memory import attack_state
-from jaxdet.model.network import Network
-from jaxdet.model.pmfs import deviation_split
+from jaxdet.model.network import MISSING, Network, is_lossy
+from jaxdet.model.pmfs import deviation_split, true_sensors
 from jaxdet.model.reports import honest_pmfs
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.sensors import sensors_of
 from jaxdet.model.sizes import Sizes, for_any_size
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.multinomial import Multinomial, Wanted
@@ -66,6 +65,7 @@ def coins(
     key: Array, chance: Array, shape: tuple[int, ...], n_draws: int | None
 ) -> tuple[Any, Any]:
     """Booleans, and their log likelihood ratios under `Law.of`."""
+    chance = chance[None] if jnp.ndim(chance) == 1 < len(shape) else chance  # one for each sensor
     pmf, log_ratio = Law.of(jnp.stack([1 - chance, chance]), n_draws)
     heads = draws.bernoulli(key, pmf[1], shape)
     if log_ratio is None:
@@ -106,14 +106,23 @@ def _weigh(counts: Array, log_ratio: Array, present: Array) -> Array:
 
 
 class DrawnCounts(NamedTuple):
-    """The ordinary sensors' counts, with the words last, and the deviant references."""
+    """The ordinary sensors' counts, with the words last, and the deviant references.
+
+    Attributes:
+        top: The references whose top word arrives, or None without loss. With loss, `words` ends
+            with the number of lost reports.
+    """
 
     words: Array
     deviant: Array
+    top: Array | None = None
 
     def counts(self, sizes: Sizes) -> Counts:
         """One trial's, as a count rule takes them."""
-        return full_counts(self.words[:, None], self.deviant, sizes)
+        if self.top is None:
+            return full_counts(self.words[:, None], self.deviant, sizes)
+        words, deviant = self.words[:, None].astype(float), self.deviant.astype(float)
+        return Counts(words[:-1], sizes.ordinary - words[-1], deviant, deviant + self.top)
 
 
 class _Counted(NamedTuple):
@@ -146,6 +155,7 @@ class CountSource(Source):
 
     groups: list[_Group]
     sizes: Sizes
+    lossy: bool = field(metadata=STATIC)
 
     def place(self, key: Array, size: int) -> tuple[State, Array]:
         placed, log_weight = [], jnp.zeros(size)
@@ -172,8 +182,10 @@ class CountSource(Source):
                     counts = checkpoint_name(drawn[-1].astype(float), TALLIES)
                     log_weight += _weigh(counts.T[..., None], log_ratio, present)
             totals.append(reduce(jnp.add, drawn))
-        deviant = totals[1][0] if totals[1:] else jnp.zeros(size, jnp.int32)
-        return Drawn(DrawnCounts(totals[0].T, deviant), log_weight, liars)
+        deviant, top = totals[1][:2] if totals[1:] else jnp.zeros((2, size), jnp.int32)
+        return Drawn(
+            DrawnCounts(totals[0].T, deviant, top if self.lossy else None), log_weight, liars
+        )
 
     def decide(
         self, detector: Any, network: Network, state: State, reports: Any
@@ -187,7 +199,7 @@ class SensorSource(Source):
 
     Attributes:
         laws: For the ordinary sensors, then any references: the law of all, or those of the honest
-            and of the Byzantine.
+            and of the Byzantine. An outcome after the words is a lost report.
         averaged: Who is Byzantine is averaged into the laws, and not drawn.
     """
 
@@ -216,15 +228,17 @@ class SensorSource(Source):
         log_weight = jnp.zeros(size)
         for laws, own in groups:
             if laws[0].log_ratio is not None:
-                labels = words[:, own] + (network.n_words * liars[:, own] if laws[1:] else 0)
+                labels = words[:, own] + (len(laws[0].pmf) * liars[:, own] if laws[1:] else 0)
                 log_ratio = jnp.concatenate([law.log_ratio for law in laws])  # type: ignore[misc]
                 log_weight += _weigh_labels(labels, log_ratio, present)
+        if len(own_cuts) == network.n_words:
+            words = jnp.where(words == network.n_words, MISSING, words)
         return Drawn(words, log_weight, liars)
 
     def decide(
         self, detector: Any, network: Network, state: State, reports: Any
     ) -> tuple[State, Decision]:
-        if not has_count_rule(detector, network):
+        if is_lossy(network) or not has_count_rule(detector, network):
             return decide_reports(detector, network, state, reports)
         # No report is missing, so a count rule's sizes are constants.
         words, _, deviant, _ = count_words(network, reports)
@@ -247,8 +261,13 @@ def _weigh_labels(labels: Array, log_ratio: Array, present: Array) -> Array:
 
 
 def _weigh_pairs(sent: Array, received: Array, log_ratio: Array) -> Array:
-    """The log ratio of what the link did to `(trials, sensors)` words, from `(received, sent)`."""
+    """The log ratio of what the link did to `(trials, sensors)` words, from `(received, sent)`.
+
+    A third axis gives each sensor its own.
+    """
     before, after = (jax.nn.one_hot(words, len(log_ratio)) for words in (sent, received))
+    if log_ratio.ndim == 3:
+        return jnp.einsum("tir,rsi,tis->t", after, log_ratio, before, precision="highest")
     return (jnp.matmul(after, log_ratio, precision="highest") * before).sum((1, 2))
 
 
@@ -260,13 +279,14 @@ def _place_liars(key: Array, scenario: Scenario, size: int, weighted: bool) -> t
         return jax.vmap(choose)(jax.random.split(key, size)), jnp.zeros(size)
     spared = network.n_reference if spares_references(attack) else 0
     n, fraction = network.n_sensors - spared, jnp.asarray(attack.fraction, float)
+    fraction = fraction[spared:] if fraction.ndim else fraction
     liars, log_ratios = coins(key, fraction, (size, n), n if weighted else None)
     return jnp.pad(liars, ((0, 0), (spared, 0))), log_ratios.sum(1)
 
 
 @dataclass(frozen=True, eq=False)
 class DeliverySource(Source):
-    """Honest words, handed to the attack and then to the link: for reports that have no pmf.
+    """Honest words, handed to the attack, the link and the loss: for reports that have no pmf.
 
     Its likelihood ratio leaves out the attack's own choices and the signal's support.
 
@@ -300,6 +320,10 @@ class DeliverySource(Source):
         states, reports, sent, received = jax.vmap(trial)(keys, states, words, own, each)
         if link is not None and link.log_ratio is not None:
             log_weight += _weigh_pairs(sent, received, link.log_ratio)
+        if is_lossy(network):
+            loss_key = jax.random.fold_in(key, 2**31)
+            lost, log_ratios = coins(loss_key, network.loss, reports.shape, self.n_draws)
+            reports, log_weight = jnp.where(lost, MISSING, reports), log_weight + log_ratios.sum(1)
         return Drawn(reports, log_weight, (own, states))
 
     def _honest_words(self, key: Array, size: int, present: Array) -> tuple[Array, Array]:
@@ -378,10 +402,10 @@ def build_source(
 def _pmfs(
     scenario: Scenario, kinds: tuple[bool, ...], stage: str, split: bool
 ) -> list[list[Array]]:
-    """`(words, hypotheses, groups)`. With `split`, a reference has two words: other, and top."""
+    """`(outcomes, hypotheses, groups)`. With `split`, a reference has two words: other, and top."""
 
     def of_kind(reference: bool) -> list[Array]:
-        sensors, attack = sensors_of(scenario.network, reference), scenario.attack
+        sensors, attack = true_sensors(scenario, reference), scenario.attack
 
         def under(present: bool, honest: Array) -> list[Array]:
             if stage == "honest":
@@ -393,7 +417,10 @@ def _pmfs(
         absent, there = jax.vmap(sensors.honest)(scenario.sparsity * jnp.arange(2))
         pairs = zip(under(False, absent), under(True, there), strict=True)
         pmfs = [jnp.stack(pair, 1) for pair in pairs]
-        return list(map(deviation_split, pmfs)) if split and reference else pmfs
+        pmfs = list(map(deviation_split, pmfs)) if split and reference else pmfs
+        if stage == "honest" or not is_lossy(scenario.network):
+            return pmfs
+        return list(map(jax.vmap(sensors.with_loss, 1, 1), pmfs))
 
     return list(map(of_kind, kinds))
 
@@ -429,4 +456,4 @@ def _count_source(
         return part._replace(table=built[part.table]) if isinstance(part, _Counted) else part
 
     groups = jax.tree.map(filled, groups, is_leaf=lambda part: isinstance(part, _Counted))
-    return CountSource(groups, Sizes.of(network))
+    return CountSource(groups, Sizes.of(network), is_lossy(network))

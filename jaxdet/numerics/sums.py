@@ -39,7 +39,12 @@ def dot(x: Array, y: Array) -> Array:
 
 
 def mixed(matrix: Array, x: Array) -> Array:
-    """`matrix.T @ x`: a `(words, groups)` array after each word has passed through its row."""
+    """`matrix.T @ x`: a `(words, groups)` array after each word has passed through its row.
+
+    A third axis of `matrix` gives each group its own.
+    """
+    if matrix.ndim == 3:
+        return sum_products(matrix, x[:, None])
     if len(x) > 8:
         return jnp.matmul(matrix.T, x, precision="highest")
     return sum_words(matrix[..., None] * x[:, None])
