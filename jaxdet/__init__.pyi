@@ -28,10 +28,11 @@ from .model.memory import Scheduled, StatefulAttack, Watchful
 from .model.network import Network, bit_errors
 from .model.observations import Energy, Gaussian, GeneralizedGaussian, MeanShift, Observation
 from .model.pmfs import report_pmf
-from .model.reports import sample_reports
+from .model.reports import Trial, sample_reports, sample_trial
 from .model.scenario import Prediction, Scenario
 from .model.words import decode, encode, quantize
 from .montecarlo.estimate import estimate_rates
+from .montecarlo.mean import Mean, estimate_mean
 from .montecarlo.results import Simulation
 from .montecarlo.run_lengths import run_lengths
 from .montecarlo.simulate import simulate
@@ -67,6 +68,7 @@ __all__ = [
     "GeneralizedGaussian",
     "InformedAttack",
     "LinearTest",
+    "Mean",
     "MeanShift",
     "Mismatched",
     "Network",
@@ -79,6 +81,7 @@ __all__ = [
     "Scheduled",
     "Simulation",
     "StatefulAttack",
+    "Trial",
     "Watchful",
     "audit",
     "bit_errors",
@@ -93,6 +96,7 @@ __all__ = [
     "efficiency",
     "efficient_information",
     "encode",
+    "estimate_mean",
     "estimate_rates",
     "fisher_information",
     "fit_baseline",
@@ -110,6 +114,7 @@ __all__ = [
     "roc",
     "run_lengths",
     "sample_reports",
+    "sample_trial",
     "save_scenario",
     "save_simulation",
     "sensors_needed",

@@ -91,3 +91,17 @@ TAIL_TABLE = {0.05: 0.053743, 1e-3: 1.72089e-3, 1e-6: 6.3131e-6, 1e-9: 3.2899e-8
 def honest(bits=2, **options):
     network = jd.Network(THRESHOLDS[bits], **{"n_sensors": 280, "signal_var": 5.0} | options)
     return jd.Scenario(network, 0.05)
+
+
+def assert_slopes(function, point, expected, keys=64, resolves=0.25):
+    """The gradient of `function(point, key)`, over some keys, is within its errors of `expected`.
+
+    Most of those are under the share `resolves` of the largest slope, so that a wrong one shows.
+    """
+    slope = jax.jit(jax.grad(function))
+    found = [slope(point, key) for key in jax.random.split(jax.random.key(1), keys)]
+    found = np.array([np.concatenate([*map(np.ravel, jax.tree.leaves(one))]) for one in found])
+    expected = np.concatenate([*map(np.ravel, jax.tree.leaves(expected))])
+    allowed = stats.t.isf(stats.norm.sf(SIGMAS), keys - 1) * stats.sem(found)
+    assert np.all(np.abs(found.mean(0) - expected) <= allowed + 1e-7), (found.mean(0), expected)
+    assert np.quantile(allowed, 0.75) < resolves * np.abs(expected).max()

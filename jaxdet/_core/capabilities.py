@@ -195,6 +195,12 @@ def remembers_words(attack: Any, network: Any) -> bool:
     return words or present
 
 
+def gives_log_prob(attack: Any, network: Any) -> bool:
+    """Whether the `step` of an attack with memory gives a third value."""
+    state = attack.init(network)
+    return len(jax.eval_shape(lambda *x: _step(attack, network, state, *x), *_turn(network))) > 2
+
+
 def _turn(network: Any) -> tuple[jax.Array, np.ndarray, np.ndarray, np.bool_]:
     n = network.n_sensors
     return jax.random.key(0), np.zeros(n, np.int32), np.zeros(n, bool), np.False_
@@ -236,12 +242,12 @@ def offers_linear_test(detector: object, network: Any = None) -> bool:
     return has_count_rule(detector, network) and _has_method(detector, "linear_test")
 
 
-def is_continuous(detector: object) -> bool:
-    """Whether the detector vouches that its margin has no jump. A subclass must do so itself."""
-    return bool(setting(detector, "continuous")) and (
-        is_built_in(detector)
-        or "continuous" in vars(type(detector))
-        or "continuous" in getattr(detector, "__dict__", {})
+def is_continuous(thing: object) -> bool:
+    """Whether a detector, attack or figure vouches that it has no jump. A subclass must itself."""
+    return bool(setting(thing, "continuous")) and (
+        is_built_in(thing)
+        or "continuous" in vars(type(thing))
+        or "continuous" in getattr(thing, "__dict__", {})
     )
 
 

@@ -268,3 +268,19 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("jaxdet."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def never_nan(values: Array, message: str) -> Array:
+    """`values`, or an error if one is NaN. Under `jit` it comes when the program runs."""
+
+    def one_or_error(broken: Any) -> np.ndarray:
+        if np.any(broken):
+            raise ValueError(message)
+        return np.ones(np.shape(broken), np.int8)
+
+    if not is_traced(values):
+        one_or_error(np.isnan(np.asarray(values)))
+        return values
+    one = jax.ShapeDtypeStruct((), np.int8)
+    broken = jnp.isnan(values).any()
+    return values * jax.pure_callback(one_or_error, one, broken, vmap_method="expand_dims")

@@ -249,11 +249,11 @@ def _is_fixed_rule(step: JaxprEqn) -> bool:
 
 
 def _own_callback(callback: Any) -> Any:
-    """Only jaxdet's callbacks are known, by their names and the integers that they close over."""
+    """Only jaxdet's callbacks are known, by their names and the integers or texts they hold."""
     function = getattr(callback, "callback_func", None)
     if isinstance(function, FunctionType) and function.__globals__["__name__"][:7] == "jaxdet.":
         held = [cell.cell_contents for cell in function.__closure__ or ()]
-        if all(type(value) is int for value in held):
+        if all(type(value) in (int, str) for value in held):
             return function.__qualname__, held
     raise UnknownError
 

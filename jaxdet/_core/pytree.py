@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from contextvars import ContextVar
 from types import FunctionType, ModuleType
 from typing import Any, ParamSpec, TypeVar
@@ -188,16 +187,42 @@ def filter_jit(
 def _run_by_trace(function: Callable[[Sealed], T], arguments: Sealed, options: dict[str, Any]) -> T:
     """Trace anew, and compile only a program that has not been met."""
     program, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(arguments)
-    token = object()
-    with suppress(identity.UnknownError):
-        token = identity.digest(program)
-    outputs = _runner(_Constant(program, token), **options)(*arguments.data)
+    outputs = _runner(_known(program), **options)(*arguments.data)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 @functools.lru_cache(64)
 def _runner(program: _Constant, **options: Any) -> Callable[..., list[Any]]:
     return jax.jit(jaxpr_as_fun(program.value), compiler_options=options)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced(Pytree):
+    """A function of fixed shapes as its program, with the arrays that it closes over as leaves."""
+
+    constants: list[Any]
+    program: _Constant = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, function: Callable[[Any], jax.Array], example: Any) -> "Traced":
+        """For a function of one tree of arrays, that gives one array."""
+        closed = jax.make_jaxpr(lambda x: function(x))(example)  # JAX has no trace of a new lambda
+        constants, arguments = list(closed.consts), jax.tree.leaves(example)
+        program = jax.make_jaxpr(lambda own, x: jax.core.eval_jaxpr(closed.jaxpr, own, *x))(
+            constants, arguments
+        )
+        return cls(constants, _known(program, order=1))
+
+    def __call__(self, argument: Any) -> jax.Array:
+        return jaxpr_as_fun(self.program.value)(*self.constants, *jax.tree.leaves(argument))[0]
+
+
+def _known(program: Any, order: int = 0) -> _Constant:
+    """A program that equals those which do the same; or no other, if that is unknown."""
+    try:
+        return _Constant(program, identity.digest(program, order))
+    except identity.UnknownError:
+        return _Constant(program, object())
 
 
 def jit_for(

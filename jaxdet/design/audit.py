@@ -98,7 +98,7 @@ def audit(
     Args:
         key: A JAX random key.
         detector: A built-in detector, or your own.
-        scenario: The network, signal, prior and placement. Its attack is ignored.
+        scenario: The network, signal, hypotheses and placement. Its attack is ignored.
         fraction: The share of the sensors that are Byzantine, or each one's chance to be.
         rounds: The round whose rates count. The attack may use those before it.
         tactics: What the Byzantines may do besides using a channel, alone or together: know the

@@ -68,7 +68,7 @@ def _scored_rates(
     if objective.method == "monte_carlo":
         experiment = Experiment.checked(detector, scenario, warmup=objective.rounds - 1)
         found = estimate(key, experiment, objective.trials, Room.here(None, together), margins=True)
-        rate, margin, spread = (x[:, 0] for x in found)
+        rate, margin, spread = (x[:, 0] for x in found[:3])
         rates = Prediction(rate[0], rate[1], error_rate(scenario.prior, rate[0], 1 - rate[1]))
         return rates, _probits(rate, 2.5 / objective.trials, safe.ratio(margin, spread))
     scenario = told_apart(detector, scenario)

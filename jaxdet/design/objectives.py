@@ -46,6 +46,7 @@ class Objective(Pytree):
         rounds: For Monte Carlo, the round whose rate is meant.
         trials: For Monte Carlo, the trials of one step. Answers are confirmed on 32 times as many.
         placement: As in `Scenario`. Only Monte Carlo models `"exact"`.
+        persistence: As in `Scenario`. It matters only with several `rounds`.
 
     Examples:
         >>> import jaxdet as jd
@@ -64,6 +65,7 @@ class Objective(Pytree):
     rounds: int = field(default=1, metadata=STATIC)
     trials: int = field(default=1024, metadata=STATIC)
     placement: str = field(default="random", metadata=STATIC)
+    persistence: Real | None = None
 
     def __post_init__(self) -> None:
         checks.choice("figure", self.figure, FIGURES)
@@ -89,6 +91,8 @@ class Objective(Pytree):
             rounds=rounds,
             trials=trials,
         )
+        if self.persistence is not None:
+            self._set(persistence=checks.probability("persistence", self.persistence))
 
     @property
     def lower_is_better(self) -> bool:
@@ -97,7 +101,14 @@ class Objective(Pytree):
 
     def scenario(self, network: Network, attack: Attack | None) -> Scenario:
         """The truth under which the objective is taken."""
-        return Scenario(network, self.sparsity, attack, prior=self.prior, placement=self.placement)
+        return Scenario(
+            network,
+            self.sparsity,
+            attack,
+            prior=self.prior,
+            placement=self.placement,
+            persistence=self.persistence,
+        )
 
     def detector_under(self, attack: Any) -> Any:
         """The detector that faces this attack."""

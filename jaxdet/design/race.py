@@ -117,6 +117,6 @@ def _batches(_: float, key: Array, sealed: Sealed, plan: counting.Plan, lanes: A
     def batch(number: Array, attack: Any) -> Array:
         attacked = replace(experiment, scenario=replace(experiment.scenario, attack=attack))
         estimate = counting.counted(jax.random.fold_in(key, number), attacked, plan)
-        return jax.numpy.stack(estimate)[..., 0]
+        return jax.numpy.stack(estimate[:3])[..., 0]
 
     return jax.vmap(batch)(*lanes)

@@ -1,7 +1,9 @@
 """What a detector is, and `detect`, which runs one."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -91,6 +93,10 @@ class CountRule(Protocol):
 AnyDetector: TypeAlias = Detector | CountRule
 
 
+CONTINUOUS = "continuous_detector"
+"""Names, in a traced program, the steps of a detector that vouches that it has no jump."""
+
+
 def check_detector(detector: AnyDetector, network: Network) -> State:
     """Refuse anything but a detector that suits the network, and give its initial state."""
     method = "decide" if capabilities.has_count_rule(detector) else "step"
@@ -164,7 +170,7 @@ def detect(detector: AnyDetector, network: Network, reports: Data) -> Decision:
     reports = checked_reports(network, reports)
     state = check_detector(detector, network)
     if reports.ndim == 1:
-        return decide_reports(detector, network, state, reports)[1]
+        return _vouched_round(detector, network, state, reports)[1]
     return run_rounds(detector, network, state, reports)[1]
 
 
@@ -173,9 +179,14 @@ def run_rounds(
     detector: AnyDetector, network: Network, state: State, reports: Rounds
 ) -> tuple[State, Decision]:
     """The last state and every decision, for `(T, N)` reports."""
-    return lax.scan(
-        lambda state, words: decide_reports(detector, network, state, words), state, reports
-    )
+    return lax.scan(partial(_vouched_round, detector, network), state, reports)
+
+
+def _vouched_round(
+    detector: AnyDetector, network: Network, state: State, reports: Words
+) -> tuple[State, Decision]:
+    with jax.named_scope(CONTINUOUS if capabilities.is_continuous(detector) else "detector"):
+        return decide_reports(detector, network, state, reports)
 
 
 def pfa_of(detector: object) -> Any:

@@ -1,7 +1,7 @@
 """What becomes of words on their way to the fusion centre, drawn sensor by sensor."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxdet._core import checks
 from jaxdet._core.capabilities import has_memory, is_informed, remembers_words, spares_references
 from jaxdet._core.pytree import filter_jit
-from jaxdet._core.shapes import Channel, Data, Flag, Mask, Rounds, State, Words
+from jaxdet._core.shapes import Data, Flag, Mask, Rounds, State, Words
 from jaxdet.model import draws
 from jaxdet.model.attacks import check_attack
-from jaxdet.model.memory import AnyAttack, attack_state, respond
+from jaxdet.model.memory import AnyAttack, Sent, attack_state, respond
 from jaxdet.model.network import MISSING, Network, is_lossy, of_kind
 from jaxdet.model.scenario import checked_placement, warn_of_rounding
 from jaxdet.model.words import checked_reports
@@ -36,15 +36,6 @@ def choose_liars(key: Array, network: Network, attack: AnyAttack, placement: str
     return jnp.concatenate([references & (not spares_references(attack)), ordinary])
 
 
-class Delivery(NamedTuple):
-    """The attack's next state, the reports, and the words at the two ends of the link."""
-
-    state: State
-    reports: Words
-    sent: Words
-    received: Words
-
-
 def deliver(
     key: Array,
     network: Network,
@@ -53,11 +44,10 @@ def deliver(
     words: Words,
     liars: Mask,
     present: Flag,
-    link: Channel | None = None,
-) -> Delivery:
-    """One round's honest words after the attack, and the network's link or another. See `lose`."""
-    n_words, link = network.n_words, network.link if link is None else link
-    coded = words
+    n_draws: int | None = None,
+) -> Sent:
+    """One round's honest words after the attack and the link. `n_draws` is as in `respond`."""
+    n_words, coded, log_ratio = network.n_words, words, jnp.zeros(())
     if network.keyed:  # scrambled, the word that leaves is uniform
         key, code_key, shift_key = jax.random.split(key, 3)
         coded = jax.random.randint(code_key, words.shape, 0, n_words, jnp.int32)
@@ -66,15 +56,19 @@ def deliver(
     if attack is not None:
         own = liars & (coded != MISSING)
         seen = jnp.where(own, coded, MISSING)
-        state, lies = respond(key, network, attack, state, seen, liars, present)
+        state, lies, log_ratio = respond(key, network, attack, state, seen, liars, present, n_draws)
         sent = jnp.where(own, lies, coded)
-    received = sent if link is None else draws.through(jax.random.fold_in(key, 2**31), link, sent)
+    received = sent
+    if network.link is not None:
+        link_key = jax.random.fold_in(key, 2**31)
+        received, on_link = draws.weighed_through(link_key, network.link, sent, n_draws)
+        log_ratio += on_link
     if not network.keyed:
-        return Delivery(state, received, sent, received)
+        return Sent(state, received, log_ratio)
     # Any other word decodes to a uniform other one.
     other = (words + jax.random.randint(shift_key, words.shape, 1, n_words, jnp.int32)) % n_words
     decoded = jnp.where((received >= 0) & (received < n_words), other, received)
-    return Delivery(state, jnp.where(received == coded, words, decoded), sent, received)
+    return Sent(state, jnp.where(received == coded, words, decoded), log_ratio)
 
 
 def lose(key: Array, network: Network, reports: Words) -> Words:
@@ -86,8 +80,8 @@ def lose(key: Array, network: Network, reports: Words) -> Words:
 
 
 def over_rounds(
-    step: Callable[[State, T], tuple[State, Words]], state: State, turns: T, network: Network
-) -> tuple[State, Rounds]:
+    step: Callable[[State, T], tuple[State, Any]], state: State, turns: T, network: Network
+) -> tuple[State, Any]:
     """`lax.scan`. Without a state, rounds run side by side, in batches of bounded memory."""
     if jax.tree.leaves(state):
         return lax.scan(step, state, turns)

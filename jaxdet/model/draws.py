@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,6 +105,53 @@ def through(key: Array, matrix: Array, words: Words) -> Words:
 def bernoulli(key: Array, probability: Array, shape: tuple[int, ...] = ()) -> Array:
     """True with the given probability."""
     return random_uniforms(key, shape) < cut_points(jnp.stack([probability, 1 - probability]))[0]
+
+
+class Law(NamedTuple):
+    """A pmf to draw from, along axis 0, and the log of the true one over it: None if it is true."""
+
+    pmf: Array
+    log_ratio: Array | None = None
+
+    @classmethod
+    def of(cls, pmf: Array, n_draws: int | None) -> "Law":
+        """With `n_draws` in a trial, a law for the gradient; with None, the true one.
+
+        A quarter of a word in each trial is moved to the rare ones, so that each is seen. The
+        ratio's gradient is then the score, and stays right where a probability is 0.
+        """
+        if n_draws is None:
+            return cls(pmf)
+        pmf = pmf + 1e-18
+        raised = lax.stop_gradient(jnp.maximum(pmf, 0.25 / (len(pmf) * n_draws)))
+        added = lax.stop_gradient(raised - pmf).sum(0, keepdims=True)
+        return cls(raised / (1 + added), jnp.log(pmf / raised) + jnp.log1p(added))
+
+
+def coins(
+    key: Array, chance: Array, shape: tuple[int, ...], n_draws: int | None
+) -> tuple[Any, Any]:
+    """Booleans, and their log likelihood ratios under `Law.of`."""
+    chance = chance[None] if jnp.ndim(chance) == 1 < len(shape) else chance  # one for each sensor
+    pmf, log_ratio = Law.of(jnp.stack([1 - chance, chance]), n_draws)
+    heads = bernoulli(key, pmf[1], shape)
+    if log_ratio is None:
+        return heads, jnp.zeros(shape)
+    return heads, jnp.where(heads, log_ratio[1], log_ratio[0])
+
+
+def weighed_through(
+    key: Array, matrix: Array, words: Words, n_draws: int | None
+) -> tuple[Words, Array]:
+    """`through`, and the log likelihood ratio of all its draws under `Law.of`."""
+    pmf, log_ratio = Law.of(matrix.T, n_draws)
+    drawn = through(key, pmf.T, words)
+    if log_ratio is None:
+        return drawn, jnp.zeros(())
+    before, after = (jax.nn.one_hot(x, len(pmf)) for x in (words, drawn))
+    if matrix.ndim == 3:
+        return drawn, jnp.einsum("ir,rsi,is->", after, log_ratio, before, precision="highest")
+    return drawn, (jnp.matmul(after, log_ratio, precision="highest") * before).sum()
 
 
 def exact_count(fraction: Array, n: int) -> Array:

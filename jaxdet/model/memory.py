@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdet._core import capabilities, checks
 from jaxdet._core.pytree import STATIC, Pytree
@@ -31,11 +31,14 @@ class StatefulAttack(Protocol):
 
     def step(
         self, key: Array, network: Network, state: State, words: Words, liars: Mask, present: Flag
-    ) -> tuple[State, Words]:
-        """The next state, and `(N,)` reports.
+    ) -> tuple[State, Words] | tuple[State, Words, Real]:
+        """The next state, `(N,)` reports and, if you wish, a log probability.
 
         `liars` marks the attack's own sensors, and `words` holds their honest words, with -1 for
         the others. Only their reports are taken, and -1 withholds one. `present` is traced.
+
+        The log probability is one number, for all the random choices of this round. With it, the
+        gradient in any number of the attack's settings takes one pass, and not two runs for each.
         """
 
 
@@ -47,6 +50,17 @@ def attack_state(attack: Any, network: Network) -> State:
     return attack.init(network) if capabilities.has_memory(attack) else ()
 
 
+class Sent(NamedTuple):
+    """An attack's next state, the reports, and the log likelihood ratio of what was drawn.
+
+    The ratio's gradient is the score. Where the true laws are drawn from, its value is 0.
+    """
+
+    state: State
+    reports: Words
+    log_ratio: Array
+
+
 def respond(
     key: Array,
     network: Network,
@@ -55,22 +69,57 @@ def respond(
     words: Words,
     liars: Mask,
     present: Flag,
-) -> tuple[State, Words]:
-    """`StatefulAttack.step`, for an attack of either kind."""
+    n_draws: int | None = None,
+) -> Sent:
+    """`StatefulAttack.step`, for an attack of either kind.
+
+    With `n_draws`, the words in a trial, built-in choices are drawn for a gradient: see `Law.of`.
+    """
     if not capabilities.has_memory(attack):
         matrix = jnp.asarray(attack.transition(network.n_words, False), float)
         if capabilities.is_informed(attack, network):
             there = jnp.asarray(attack.transition(network.n_words, True), float)
             matrix = jnp.where(present, there, matrix)
-        return state, draws.through(key, matrix, words)
-    state, reports = attack.step(key, network, state, words, liars, present)
-    reports = jnp.asarray(reports)
+        return Sent(state, *draws.weighed_through(key, matrix, words, n_draws))
+    if _is_plain_wrapper(attack):
+        return attack._respond(key, network, state, words, liars, present, n_draws)
+    state, reports, *more = attack.step(key, network, state, words, liars, present)
+    reports, log_prob = jnp.asarray(reports), jnp.asarray(more[0] if more else 0, float)
     if reports.shape != words.shape or jnp.issubdtype(reports.dtype, jnp.floating):
         raise ValueError(
             f"attack.step() gives {reports.dtype} reports of shape {reports.shape}; "
             f"give the next state, and a whole number for each sensor: {words.shape}"
         )
-    return state, reports.astype(jnp.int32)
+    if log_prob.shape or more[1:]:
+        raise ValueError(
+            f"attack.step() gives {2 + len(more)} values, with a log_prob of shape "
+            f"{log_prob.shape}; give the state, the reports and one log_prob, summed over all its "
+            "random choices"
+        )
+    return Sent(state, reports.astype(jnp.int32), log_prob - lax.stop_gradient(log_prob))
+
+
+def _is_plain_wrapper(attack: Any) -> bool:
+    return isinstance(attack, _Wrapper) and not capabilities.overridden(attack)
+
+
+def own_step(attack: Any) -> Any:
+    """The attack, under any built-in layers, whose `step` a user wrote; or None."""
+    if _is_plain_wrapper(attack):
+        return own_step(attack.attack)
+    return attack if capabilities.has_memory(attack) else None
+
+
+def checked_log_ratio(network: Network, attack: Any, values: Array) -> Array:
+    """`values`, which are NaN if and only if a user's log probability was not finite."""
+    own = own_step(attack)
+    if own is None or (checks.is_traced(values) and not capabilities.gives_log_prob(own, network)):
+        return values
+    return checks.never_nan(
+        values,
+        "attack.step() gives a log_prob that is not finite; give that of the choices which it "
+        "made, and mask other terms with jnp.where, since the others' words are -1",
+    )
 
 
 class _Memory(NamedTuple):
@@ -96,6 +145,36 @@ class _Wrapper(Pytree):
     def spare_references(self) -> bool:
         """That of `attack`."""
         return capabilities.spares_references(self.attack)
+
+    def step(
+        self, key: Array, network: Network, state: State, words: Words, liars: Mask, present: Flag
+    ) -> tuple[State, Words]:
+        """See `StatefulAttack.step`. Gradients get its log probability from `respond`."""
+        return self._respond(key, network, state, words, liars, present, None)[:2]
+
+    def _respond(
+        self,
+        key: Array,
+        network: Network,
+        state: State,
+        words: Words,
+        liars: Mask,
+        present: Flag,
+        n_draws: int | None,
+    ) -> Sent:
+        (own, state), (gate_key, key) = state, jax.random.split(key)
+        own, on, log_ratio = self._gate(gate_key, network, own, words, n_draws)
+        # A lie that is not sent, and that nobody remembers, would only add noise to a gradient.
+        seen = words if capabilities.has_memory(self.attack) else jnp.where(on, words, MISSING)
+        inner = respond(key, network, self.attack, state, seen, liars, present, n_draws)
+        reports = jnp.where(on, inner.reports, words)
+        return Sent(_Memory(own, inner.state), reports, log_ratio + inner.log_ratio)
+
+    def _gate(
+        self, key: Array, network: Network, own: Array, words: Words, n_draws: int | None
+    ) -> tuple[Array, Array, Array]:
+        """The wrapper's next state, who attacks, and the log likelihood ratio of that."""
+        raise NotImplementedError
 
     def _memory(self, network: Network, own: Array) -> _Memory:
         check_attack(self.attack, network)
@@ -134,15 +213,12 @@ class Scheduled(_Wrapper):
         """See `StatefulAttack.init`."""
         return self._memory(network, jnp.zeros((), jnp.int32))
 
-    def step(
-        self, key: Array, network: Network, state: State, words: Words, liars: Mask, present: Flag
-    ) -> tuple[State, Words]:
-        """See `StatefulAttack.step`."""
-        (turn, inner), (coin, key) = state, jax.random.split(key)
-        inner, lies = respond(key, network, self.attack, inner, words, liars, present)
-        on = draws.bernoulli(coin, self.active[turn])
-        following = jnp.minimum(turn + 1, len(self.active) - 1)
-        return _Memory(following, inner), jnp.where(on, lies, words)
+    def _gate(
+        self, key: Array, network: Network, own: Array, words: Words, n_draws: int | None
+    ) -> tuple[Array, Array, Array]:
+        n_coins = n_draws and n_draws // network.n_sensors
+        on, log_ratio = draws.coins(key, self.active[own], (), n_coins)
+        return jnp.minimum(own + 1, len(self.active) - 1), on, log_ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,15 +249,12 @@ class Watchful(_Wrapper):
         check_per_sensor_size(network)
         return self._memory(network, jnp.zeros(network.n_sensors, jnp.int32))
 
-    def step(
-        self, key: Array, network: Network, state: State, words: Words, liars: Mask, present: Flag
-    ) -> tuple[State, Words]:
-        """See `StatefulAttack.step`."""
-        run, inner = state
-        longer = jnp.where(words == network.n_words - 1, jnp.minimum(run + 1, self.patience), 0)
-        run = jnp.where(words == MISSING, run, longer)
-        inner, lies = respond(key, network, self.attack, inner, words, liars, present)
-        return _Memory(run, inner), jnp.where(run < self.patience, lies, words)
+    def _gate(
+        self, key: Array, network: Network, own: Array, words: Words, n_draws: int | None
+    ) -> tuple[Array, Array, Array]:
+        longer = jnp.where(words == network.n_words - 1, jnp.minimum(own + 1, self.patience), 0)
+        run = jnp.where(words == MISSING, own, longer)
+        return run, run < self.patience, jnp.zeros(())
 
 
 WRAPPERS: dict[str, Any] = {"scheduled": Scheduled, "watchful": Watchful}

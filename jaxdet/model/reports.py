@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdet._core import checks
 from jaxdet._core.capabilities import has_memory
@@ -13,9 +14,9 @@ from jaxdet._core.pytree import filter_jit
 from jaxdet._core.shapes import ByWord, Data, Flag, Mask, State, Words
 from jaxdet.model import draws
 from jaxdet.model.delivery import check_delivered, choose_liars, deliver, lose, over_rounds
-from jaxdet.model.memory import attack_state
+from jaxdet.model.memory import Sent, attack_state, checked_log_ratio
 from jaxdet.model.network import check_per_sensor_size
-from jaxdet.model.scenario import Scenario, check_scenario, warn_of_rounding
+from jaxdet.model.scenario import MAX_ROUNDS, Scenario, check_scenario, warn_of_rounding
 from jaxdet.model.sensors import Sensors, sensors_of
 
 MAX_REPORTS = 2**30
@@ -53,10 +54,8 @@ def honest_pmfs(key: Array, scenario: Scenario) -> Array:
     return jnp.stack([_by_sensor(key, scenario, h, lambda _, pmf, __: pmf) for h in (False, True)])
 
 
-def _sample_round(
-    key: Array, scenario: Scenario, state: State, liars: Mask, present: Flag
-) -> tuple[State, Words]:
-    """The attack's next state, and one round's reports."""
+def _sample_round(key: Array, scenario: Scenario, state: State, liars: Mask, present: Flag) -> Sent:
+    """One round."""
     signal_key, word_key, attack_key = jax.random.split(key, 3)
     attack, remembers = scenario.attack, has_memory(scenario.attack)
 
@@ -69,11 +68,10 @@ def _sample_round(
     absent, there = (_by_sensor(signal_key, scenario, h, partial(cuts, h)) for h in (False, True))
     uniforms = draws.random_uniforms(word_key, liars.shape)
     words = draws.words_at(uniforms, jnp.where(present, there, absent))
+    sent = Sent(state, words, jnp.zeros(()))
     if remembers:
-        state, words, *_ = deliver(
-            attack_key, scenario.network, attack, state, words, liars, present
-        )
-    return state, lose(attack_key, scenario.network, words)
+        sent = deliver(attack_key, scenario.network, attack, state, words, liars, present)
+    return sent._replace(reports=lose(attack_key, scenario.network, sent.reports))
 
 
 def sample_reports(key: Array, scenario: Scenario, present: Data) -> Array:
@@ -95,30 +93,85 @@ def sample_reports(key: Array, scenario: Scenario, present: Data) -> Array:
         >>> jd.sample_reports(jax.random.key(0), scenario, present=[False, True, True]).shape
         (3, 40)
     """
+    present = checks.booleans("present", present)
+    check_trial_size(scenario, "present", present.size)
+    return _delivered(scenario, *_sample(checks.random_key(key), scenario, present)).reports
+
+
+class Trial(NamedTuple):
+    """One run of a scenario, with its truth.
+
+    Attributes:
+        present: `(T,)` booleans: whether the signal was there in each round.
+        liars: `(N,)` booleans: who was Byzantine, whether or not they lied.
+        reports: `(T, N)` words, as they arrived.
+    """
+
+    present: Array
+    liars: Array
+    reports: Array
+
+
+def sample_trial(key: Array, scenario: Scenario, *, rounds: int = 1) -> Trial:
+    """A random trial, whose hypotheses follow the scenario's prior and persistence.
+
+    It is pure, for `jit` and `vmap`. No gradient passes through it: see `estimate_mean`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxdet as jd
+        >>> network, attack = jd.Network([0.0], n_sensors=10), jd.FlipAttack(0.3, 1.0)
+        >>> scenario = jd.Scenario(network, 0.2, attack, placement="exact")
+        >>> trial = jd.sample_trial(jax.random.key(0), scenario, rounds=4)
+        >>> trial.reports.shape, int(trial.liars.sum())
+        ((4, 10), 3)
+    """
+    rounds = checks.integer("rounds", rounds, 1, MAX_ROUNDS)
+    check_trial_size(scenario, "rounds", rounds)
+    return _delivered(scenario, *_sample_trial(checks.random_key(key), scenario, rounds))
+
+
+def check_trial_size(scenario: Scenario, name: str, rounds: int) -> None:
+    """Refuse a trial that is too large to hold."""
     check_scenario(scenario)
     check_per_sensor_size(scenario.network)
-    present, most = checks.booleans("present", present), MAX_REPORTS // scenario.network.n_sensors
-    if present.size > most:
+    if rounds > (most := MAX_REPORTS // scenario.network.n_sensors):
         raise ValueError(
-            f"present has {present.size:,} rounds, too many to hold for this network; "
+            f"{name} has {rounds:,} rounds, too many to hold for this network; "
             f"give at most {most:,}, or use simulate"
         )
     warn_of_rounding(scenario.network, scenario.attack, scenario.placement)
-    reports = _sample_reports(checks.random_key(key), scenario, present)
-    return check_delivered(scenario.network, scenario.attack, reports)
+
+
+def _delivered(scenario: Scenario, trial: Trial, log_ratio: Array) -> Trial:
+    check_delivered(scenario.network, scenario.attack, trial.reports)
+    checked_log_ratio(scenario.network, scenario.attack, log_ratio)
+    return trial
 
 
 @filter_jit
-def _sample_reports(key: Array, scenario: Scenario, present: Array) -> Array:
+def _sample_trial(key: Array, scenario: Scenario, rounds: int) -> tuple[Trial, Array]:
+    key, fresh_key, keep_key = jax.random.split(key, 3)
+    present = draws.bernoulli(fresh_key, scenario.prior, (rounds,))
+    if scenario.persistence is not None:  # a round has the hypothesis that was last drawn afresh
+        keeps = draws.bernoulli(keep_key, jnp.asarray(scenario.persistence), (rounds,))
+        present = present[lax.cummax(jnp.where(keeps, 0, jnp.arange(rounds)))]
+    return _sample(key, scenario, present)
+
+
+@filter_jit
+def _sample(key: Array, scenario: Scenario, present: Array) -> tuple[Trial, Array]:
     placement_key, rounds_key = jax.random.split(key)
     liars = choose_liars(placement_key, scenario.network, scenario.attack, scenario.placement)
 
-    def one_round(state: State, turn: tuple[Array, Flag]) -> tuple[State, Words]:
-        key, present = turn
-        return _sample_round(key, scenario, state, liars, present)
+    def one_round(state: State, turn: tuple[Array, Flag]) -> tuple[State, tuple[Words, Array]]:
+        sent = _sample_round(turn[0], scenario, state, liars, turn[1])
+        return sent.state, sent[1:]
 
     state = attack_state(scenario.attack, scenario.network)
     if present.ndim == 0:
-        return one_round(state, (rounds_key, present))[1]
-    turns = jax.random.split(rounds_key, len(present)), present
-    return over_rounds(one_round, state, turns, scenario.network)[1]
+        reports, log_ratio = one_round(state, (rounds_key, present))[1]
+    else:
+        turns = jax.random.split(rounds_key, len(present)), present
+        reports, log_ratio = over_rounds(one_round, state, turns, scenario.network)[1]
+    return Trial(present, liars, reports), log_ratio

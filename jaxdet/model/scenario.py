@@ -35,6 +35,9 @@ class Scenario(Pytree):
             them warns if rounding moves either share by over a fifth.
         dimension: $D$, the length of the Bernoulli-Gaussian signal, whose support all sensors
             share. None is the Gaussian limit of a large $D$, as in [Quan 2024][quan2024].
+        persistence: The chance that a round keeps the last round's hypothesis, and does not draw
+            one from the prior. 1 holds it through a trial, and None draws each afresh, as 0 does.
+            The rates of a round are always given its own hypothesis.
 
     Examples:
         >>> import jaxdet as jd
@@ -51,6 +54,7 @@ class Scenario(Pytree):
     prior: Real = field(default=0.5, metadata=checks.PROBABILITY)
     placement: str = field(default="random", metadata=STATIC)
     dimension: int | None = field(default=None, metadata=STATIC)
+    persistence: Real | None = field(default=None, metadata=checks.PROBABILITY)
 
     def __post_init__(self) -> None:
         check_network(self.network)
@@ -60,6 +64,8 @@ class Scenario(Pytree):
             prior=checks.probability("prior", self.prior),
             placement=checked_placement(self.placement, self.attack),
         )
+        if self.persistence is not None:
+            self._set(persistence=checks.probability("persistence", self.persistence))
         if self.dimension is not None:
             self._set(dimension=checks.integer("dimension", self.dimension, 1, MAX_DIMENSION))
             if type(self.network.observation) is not Gaussian:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from jaxdet._core.pytree import STATIC
 from jaxdet.detectors.protocols import Decision
@@ -19,15 +18,18 @@ from jaxdet.numerics import safe
 
 
 class Estimate(NamedTuple):
-    """By hypothesis and round: the alarms' rate and, if asked for, their margin's mean and spread.
+    """The alarms' rate and, if asked for, their margin's mean and spread: each `(2, rounds)`.
 
     The margin is the statistic's distance from the level, positive for an alarm. Its mean still
-    moves where the rate has saturated. The spread has no gradient.
+    moves where the rate has saturated. The spread has no gradient. A user's figure has a mean and a
+    spread, of shape `(1, numbers)`, and no rate. `log_weight` is 0, or NaN if an attack's log
+    probability was not finite.
     """
 
-    rate: Float[Array, "2 rounds"]
-    margin: Any = None
+    rate: Any
+    mean: Any = None
     spread: Any = None
+    log_weight: Any = None
 
 
 class Plan(NamedTuple):
@@ -77,7 +79,7 @@ def margin_of(decision: Decision) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Margins(Summary):
-    """The alarms, and if wanted the mean and variance of the margin over the whole chunk."""
+    """The alarms, the log weights, and if wanted the margin's mean and variance in the chunk."""
 
     wanted: bool = field(metadata=STATIC)
 
@@ -85,7 +87,8 @@ class _Margins(Summary):
         decision = loop.decisions(this)
         alarms = (decision.detected.astype(bool) & this.live[None]).astype(float).sum(1)
         margin = margin_of(decision)
-        return [alarms.astype(jnp.int32), *((margin.mean(1), margin.var(1)) if self.wanted else ())]
+        moments = (margin.mean(1), margin.var(1)) if self.wanted else ()
+        return [alarms.astype(jnp.int32), this.log_weight.sum(1), *moments]
 
 
 def counted(key: Array, experiment: Experiment, plan: Plan) -> Estimate:
@@ -96,12 +99,12 @@ def counted(key: Array, experiment: Experiment, plan: Plan) -> Estimate:
     def add(totals: list[Array], _: Array, key: Array, live: Array) -> list[Array]:
         return jax.tree.map(jnp.add, totals, loop.play(key, _Margins(plan.margins), live).sums)
 
-    start = [jnp.zeros(shape, jnp.int32), *[jnp.zeros(shape)] * (2 * plan.margins)]
-    alarms, *moments = chunks.over_chunks(key, plan.trials, plan.size, add, start)
+    start = [jnp.zeros(shape, jnp.int32), *[jnp.zeros(shape)] * (1 + 2 * plan.margins)]
+    alarms, log_weight, *moments = chunks.over_chunks(key, plan.trials, plan.size, add, start)
     # Behind a barrier, so that XLA divides alike whether or not it knows the trials.
     trials = jax.lax.optimization_barrier(jnp.asarray(plan.trials, float))
     rate = jnp.where(alarms == plan.trials, 1, alarms.astype(float) / trials)
     if not plan.margins:
-        return Estimate(rate)
+        return Estimate(rate, log_weight=log_weight.sum())
     mean, variance = (total / jnp.ceil(trials / plan.size) for total in moments)
-    return Estimate(rate, mean, safe.sqrt(variance))
+    return Estimate(rate, mean, safe.sqrt(variance), log_weight.sum())

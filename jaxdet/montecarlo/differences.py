@@ -4,87 +4,20 @@ Each step stays in the range that the setting's owner declares.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 from jax.scipy.linalg import block_diag
 
 from jaxdet._core import capabilities
 from jaxdet._core.checks import Range
-from jaxdet.montecarlo.counting import Estimate, Plan, counted
+from jaxdet.montecarlo.counting import Estimate, Plan
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.numerics import normal, safe
-
-_STEPS = ("floor", "ceil", "round", "sign")
-
-
-class _Taint(NamedTuple):
-    """What a value is made of: settings smoothly, settings through comparisons, and reports."""
-
-    smooth: frozenset[int] = frozenset()
-    jumps: frozenset[tuple[int, int]] = frozenset()  # a setting, and the comparison
-    data: bool = False
-
-    def joined(self, other: "_Taint") -> "_Taint":
-        return _Taint(self.smooth | other.smooth, self.jumps | other.jumps, self.data or other.data)
-
-
-def jumping(
-    step: Callable[..., Any], settings: Sequence[Any], state: Any, reports: Any
-) -> set[int]:
-    """The settings whose effect on the verdict is not all in a smooth margin.
-
-    `step(settings, state, reports)` gives the next state's leaves, the margin and the verdict.
-    """
-    jaxpr = jax.make_jaxpr(step)(settings, state, reports).jaxpr
-    own, data = [_Taint(frozenset([i])) for i in range(len(settings))], _Taint(data=True)
-    carried = [data] * len(state)
-    while True:
-        *following, margin, verdict = _flow(jaxpr, [*own, *carried, data])
-        following = list(map(_Taint.joined, carried, following))
-        if following == carried:
-            break
-        carried = following
-    # The verdict may compare the margin once: smoothing accounts for that.
-    compared = [setting for setting, _ in verdict.jumps]
-    hidden = {s for s in compared if compared.count(s) > 1 or s not in margin.smooth}
-    return hidden | {setting for setting, _ in margin.jumps}
-
-
-def _flow(jaxpr: Any, inputs: list[_Taint]) -> list[_Taint]:
-    taints = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def of(variable: Any) -> _Taint:
-        return _Taint() if isinstance(variable, core.Literal) else taints.get(variable, _Taint())
-
-    for equation in jaxpr.eqns:
-        results = _results(equation, list(map(of, equation.invars)))
-        taints.update(zip(equation.outvars, results, strict=True))
-    return list(map(of, jaxpr.outvars))
-
-
-def _results(equation: Any, inputs: list[_Taint]) -> list[_Taint]:
-    name, every = equation.primitive.name, reduce(_Taint.joined, inputs, _Taint())
-    inner = [] if name.startswith("custom_") else list(core.jaxprs_in_params(equation.params))
-    if inner and name not in ("scan", "while", "cond") and len(inner[0].invars) == len(inputs):
-        return _flow(inner[0], inputs)
-    if inner:  # a loop or a branch: anything in it may reach anything
-        outputs = (taint for body in inner for taint in _flow(body, [every] * len(body.invars)))
-        return [reduce(_Taint.joined, outputs, every)] * len(equation.outvars)
-    on_host = name.endswith("callback")
-    jumps = frozenset((setting, id(equation)) for setting in every.smooth if every.data or on_host)
-    discrete = _Taint(frozenset(), every.jumps | jumps, every.data)
-    return [
-        every if jnp.issubdtype(out.aval.dtype, jnp.floating) and name not in _STEPS else discrete
-        for out in equation.outvars
-    ]
-
 
 MAX_DIFFERENCES = 64
 _STEP, _STEP_TRIALS = 0.05, 100_000  # a share of a setting's size, up to so many trials
@@ -124,10 +57,11 @@ def differences(
     settings: list[Array],
     plan: Plan,
     centre: Estimate,
+    estimate: Callable[[Array, Experiment, Plan], Estimate],
 ) -> Estimate:
     """The estimate's slope in each number of the settings, along a new axis 0.
 
-    `build` makes the experiment of settings like these, and `centre` is its estimate.
+    `build` makes the experiment of settings like these, and `centre` is its `estimate`.
     """
     experiment, ends = build(*settings), np.cumsum([setting.size for setting in settings])
     share = _STEP * min(1.0, (_STEP_TRIALS / plan.trials) ** 0.2)
@@ -135,15 +69,19 @@ def differences(
     *sizes, groups = zip(*(_steps(experiment, *pair, share) for pair in pairs), strict=True)
     down, up, finest = map(jnp.concatenate, sizes)
     flat = jnp.concatenate([setting.ravel() for setting in settings])
-    paired = Plan.of(experiment, plan.trials, plan.room, plan.margins, paired=True)
+    if experiment.on_counts:
+        plan = Plan.of(experiment, plan.trials, plan.room, plan.margins, paired=True)
 
     def run(point: Array) -> Estimate:
         parts = zip(jnp.split(point, ends[:-1]), settings, strict=True)
-        return counted(key, build(*(part.reshape(x.shape) for part, x in parts)), paired)
+        moved = build(*(part.reshape(x.shape) for part, x in parts))
+        return estimate(key, moved, plan)._replace(log_weight=None)
 
-    def probit(rate: Array) -> Array:
+    def standard(found: Estimate) -> Array:
+        if found.rate is None:
+            return safe.ratio(found.mean, jnp.broadcast_to(centre.spread, found.mean.shape))
         least = min(20 / plan.trials, 0.5)  # fewer alarms say little of a change
-        return normal.inverse_tail(jnp.clip(rate, least, 1 - least))
+        return normal.inverse_tail(jnp.clip(found.rate, least, 1 - least))
 
     def slope(steps: _Steps) -> Estimate:
         moves = jnp.stack([steps.up, -steps.down])[:, None] * steps.together[None]
@@ -153,7 +91,7 @@ def differences(
             return _Difference(scale, lax.map(run, flat[None] + scale * moves))
 
         def too_wide(last: _Difference) -> Array:
-            leap = jnp.abs(probit(last.ends.rate) - probit(centre.rate)[None]).max()
+            leap = jnp.abs(standard(last.ends) - standard(centre)[None]).max()
             return (last.scale > 1) | ((leap > _MOST_LEAP) & (last.scale > steps.finest))
 
         blank = jax.tree.map(lambda x: jnp.stack([x, x]), centre)

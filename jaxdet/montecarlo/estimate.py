@@ -5,15 +5,18 @@ from typing import Any
 from jax import Array
 
 from jaxdet._core import checks, compiling
-from jaxdet._core.pytree import hidden_tracers, jit_for
+from jaxdet._core.pytree import jit_for
 from jaxdet.detectors.protocols import AnyDetector
 from jaxdet.model.scenario import Prediction, Scenario, error_rate
 from jaxdet.montecarlo.chunks import Room
-from jaxdet.montecarlo.counting import Estimate, Plan
+from jaxdet.montecarlo.counting import Estimate, Plan, counted
 from jaxdet.montecarlo.experiment import Experiment
-from jaxdet.montecarlo.gradient import differentiable, without_gradient
+from jaxdet.montecarlo.gradient import Estimator, differentiable
+from jaxdet.montecarlo.jumps import in_the_detector
+from jaxdet.montecarlo.surrogate import surrogate
 
 MAX_TRIALS = 2**31 - 2**14
+_RATES = Estimator(counted, surrogate, in_the_detector)
 
 
 def estimate_rates(
@@ -39,8 +42,8 @@ def estimate_rates(
 
     Gradients are noisy, so compare a few keys. A setting that acts through a comparison inside the
     rule, such as `tolerance`, takes central differences on common random numbers, two runs for each
-    number. So do `fraction` under exact placement, what an attack with memory reads, and with a
-    finite dimension the sparsity and the attack.
+    number. So do `fraction` under exact placement, the sparsity with a finite dimension, and what
+    an attack's own `step` reads outside a log probability.
 
     Args:
         key: A JAX random key.
@@ -83,6 +86,4 @@ def estimate(
 ) -> Estimate:
     """The rates and, if wanted, the margins, which have a gradient where the rates have none."""
     trials, key = checks.integer("trials", trials, 1, MAX_TRIALS), checks.random_key(key)
-    what = "a gradient in a value that a plain object or a closure holds"
-    without_gradient(what, hidden_tracers((experiment.detector, experiment.scenario)))
-    return differentiable(key, experiment, Plan.of(experiment, trials, room, margins))
+    return differentiable(_RATES, key, experiment, Plan.of(experiment, trials, room, margins))

@@ -25,10 +25,16 @@ class Past(NamedTuple):
 
     chances: Real
     start: Real = np.int32(0)
+    persistence: Real | None = None
 
-    def chance(self, index: Array) -> Array:
-        """That of one round, counted from 0."""
+    def chance(self, index: Array, neighbour: Array) -> Array:
+        """That of one round, counted from 0, given the hypothesis of a round next to it.
+
+        A hypothesis that persists is a reversible chain, so that may be the last round or the next.
+        """
         chances = jnp.atleast_1d(jnp.asarray(self.chances, float))
+        if self.persistence is not None:
+            return self.persistence * neighbour + (1 - self.persistence) * chances[0]
         if len(chances) == 1:
             return chances[0]
         return chances[jnp.clip(index - self.start, 0, len(chances) - 1)]
@@ -42,7 +48,7 @@ class Experiment(Pytree):
         rounds: The rounds that are tried under both hypotheses, and counted.
         warmup: The rounds before them, or None. As a NumPy integer it is data, and as a Python
             one it is compiled in, which a gradient needs.
-        past: The hypotheses of earlier rounds, or None for the scenario's prior.
+        past: The hypotheses of earlier rounds, or None for the scenario's.
         stateless: The detector's state if that holds no array, in a tuple; else empty. It may be a
             table of the host's, which a traced `init` cannot give.
     """
@@ -67,6 +73,8 @@ class Experiment(Pytree):
         check_scenario(scenario)
         rounds = checks.integer("rounds", rounds, 1, MAX_ROUNDS)
         warmup = checks.integer("warmup", warmup, 0, MAX_ROUNDS)
+        if present is not None:
+            refuse_persistence(scenario, "present")
         past = None if present is None else _given_past(checked_present(present, warmup + rounds))
         state = check_detector(detector, scenario.network)
         warn_of_rounding(scenario.network, scenario.attack, scenario.placement)
@@ -77,6 +85,12 @@ class Experiment(Pytree):
     def as_data(self) -> "Experiment":
         """The same experiment, whose compiled code serves any other warm-up too."""
         return self if self.warmup is None else replace(self, warmup=np.int32(self.warmup))
+
+    def hypotheses(self) -> Past:
+        """How the rounds come to pass. Persistence that no count can show is left out."""
+        shows = not self.rounds or (self.remembers and not self.one_round)
+        persistence = self.scenario.persistence if shows else None
+        return self.past or Past(self.scenario.prior, persistence=persistence)
 
     def first_state(self) -> State:
         """The detector's state before the first round."""
@@ -108,6 +122,15 @@ class Experiment(Pytree):
         network = self.scenario.network
         alike = network.equal_sensors and not names_sensors(self.scenario.attack)
         return self.has_pmfs and alike and has_count_rule(self.detector, network)
+
+
+def refuse_persistence(scenario: Scenario, name: str) -> None:
+    """For an argument that says in which rounds the signal is there."""
+    if scenario.persistence is not None:
+        raise ValueError(
+            f"{name} says when the signal is there, and so does the scenario's persistence of "
+            f"{scenario.persistence}; give a scenario with persistence=None"
+        )
 
 
 def checked_present(present: Any, n_rounds: int) -> np.ndarray:

@@ -1,42 +1,56 @@
-"""Gives the counted estimate the derivative of the true rates.
+"""Gives an estimate the derivative of what it estimates.
 
-Most settings get it from `surrogate`. Those that it cannot see get `differences`, and what neither
+Most settings get it from a surrogate. Those that it cannot see get `differences`, and what neither
 can do is refused.
 """
 
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdet._core import capabilities, compiling
-from jaxdet._core.pytree import filter_jit, hidden_tracers
-from jaxdet.detectors.protocols import decide_reports
-from jaxdet.model.memory import attack_state, respond
+from jaxdet._core import compiling
+from jaxdet._core.pytree import filter_jit, hidden_tracers, jit_for
+from jaxdet.model.memory import checked_log_ratio
 from jaxdet.montecarlo.chunks import seconds_of
-from jaxdet.montecarlo.counting import Estimate, Plan, counted
-from jaxdet.montecarlo.differences import MAX_DIFFERENCES, differences, jumping
+from jaxdet.montecarlo.counting import Estimate, Plan
+from jaxdet.montecarlo.differences import MAX_DIFFERENCES, differences
 from jaxdet.montecarlo.experiment import Experiment
-from jaxdet.montecarlo.surrogate import surrogate
+from jaxdet.montecarlo.jumps import Build, in_the_truth
 
 
-def differentiable(key: Array, experiment: Experiment, plan: Plan) -> Estimate:
-    """`counted`, with the derivatives of what it estimates."""
+class Estimator(NamedTuple):
+    """How one kind of figure is estimated.
+
+    Attributes:
+        value: The estimate, from a key, an experiment and a plan.
+        surrogate: From a key, a `Build`, its settings and a plan: a function with the gradient.
+        jumping: Of a `Build`'s settings, those that act on the figure in ways which that misses.
+    """
+
+    value: Callable[[Array, Experiment, Plan], Estimate]
+    surrogate: Callable[[Array, Build, list[Array], Plan], Callable[..., Estimate]]
+    jumping: Callable[[Build, list[Array]], set[int]]
+
+
+def differentiable(how: Estimator, key: Array, experiment: Experiment, plan: Plan) -> Estimate:
+    """`how.value`, with the derivatives of what it estimates."""
+    what = "a gradient in a value that a plain object or a closure holds"
+    without_gradient(what, hidden_tracers((experiment.detector, experiment.scenario)))
     leaves = jax.tree.leaves(experiment)
     traced = [place for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
     if not traced:
-        return _value(key, experiment, plan)
+        return _value(how, key, experiment, plan)
     settings = [leaves[place] for place in traced]
-    return _estimate(_builder(experiment, traced), tuple(traced), plan, key, settings)
+    return _estimate(how, _builder(experiment, traced), tuple(traced), plan, key, settings)
 
 
-def _builder(experiment: Experiment, places: list[int]) -> Callable[..., Experiment]:
+def _builder(experiment: Experiment, places: list[int]) -> Build:
     """The experiment as a function of the leaves at these places."""
     leaves, layout = jax.tree.flatten(experiment)
     kept = {place: leaf for place, leaf in enumerate(leaves) if place not in places}
@@ -48,46 +62,64 @@ def _builder(experiment: Experiment, places: list[int]) -> Callable[..., Experim
     return build
 
 
-_counted = filter_jit(counted, lambda _, experiment, plan: seconds_of(experiment, int(plan.trials)))
+@jit_for(lambda how, key, experiment, plan: seconds_of(experiment, int(plan.trials)))
+def _compiled(how: Estimator, key: Array, experiment: Experiment, plan: Plan) -> Estimate:
+    return how.value(key, experiment, plan)
 
 
-def _value(key: Array, experiment: Experiment, plan: Plan) -> Estimate:
-    if compiling.is_outermost():
-        return _counted(key, experiment.as_data(), plan.as_data())
-    return _counted(key, experiment, plan)  # an accelerator then knows how long its loops are
+def _value(how: Estimator, key: Array, experiment: Experiment, plan: Plan) -> Estimate:
+    # Under a transform the lengths are compiled in, so that an accelerator knows its loops'.
+    sized = (
+        (experiment.as_data(), plan.as_data()) if compiling.is_outermost() else (experiment, plan)
+    )
+    found, scenario = _compiled(how, key, *sized), experiment.scenario
+    zero = checked_log_ratio(scenario.network, scenario.attack, found.log_weight)
+    unchecked, found = zero is found.log_weight, found._replace(log_weight=None)
+    return found if unchecked else jax.tree.map(lambda x: x + zero, found)  # or jit drops the check
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _estimate(build: Any, places: Any, plan: Plan, key: Array, settings: list[Array]) -> Estimate:
-    return _value(key, build(*settings), plan)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
+def _estimate(
+    how: Estimator, build: Build, places: Any, plan: Plan, key: Array, settings: list[Array]
+) -> Estimate:
+    return _value(how, key, build(*settings), plan)
 
 
 @partial(_estimate.defjvp, symbolic_zeros=True)
-def _estimate_jvp(build: Any, places: Any, plan: Plan, primals: Any, tangents: Any) -> Any:
+def _estimate_jvp(
+    how: Estimator, build: Build, places: Any, plan: Plan, primals: Any, tangents: Any
+) -> Any:
     key, settings = primals[0], without_gradient("a derivative of a gradient", primals[1])
     experiment = build(*settings)
     # Outside any jit, a plain call's compiled code serves here too.
     eager = compiling.is_concrete(key, settings, hidden_tracers(experiment))
     with jax.core.eval_context() if eager else nullcontext():
-        value = _estimate(build, places, plan, key, settings)
+        value = _estimate(how, build, places, plan, key, settings)
     moved = {
         place: tangent
         for place, tangent in zip(places, tangents[1], strict=True)
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
-    return value, _change(key, experiment, plan, value, moved)
+    return value, _change(how, key, experiment, plan, value, moved)
 
 
 @filter_jit
 def _change(
-    key: Array, experiment: Experiment, plan: Plan, value: Estimate, tangents: dict[int, Array]
+    how: Estimator,
+    key: Array,
+    experiment: Experiment,
+    plan: Plan,
+    value: Estimate,
+    tangents: dict[int, Array],
 ) -> Estimate:
     """How the estimate moves along the tangents of the experiment's leaves, by their places."""
     leaves, change = jax.tree.leaves(experiment), jax.tree.map(jnp.zeros_like, value)
-    hidden = _hidden(experiment, list(tangents))
+    moved = _builder(experiment, list(tangents)), [leaves[place] for place in tangents]
+    unseen = in_the_truth(*moved) | how.jumping(*moved)
+    hidden = [place for index, place in enumerate(tangents) if index in unseen]
     if smooth := [place for place in tangents if place not in hidden]:
         settings = [leaves[place] for place in smooth]
-        smoothed = surrogate(key, _builder(experiment, smooth), settings, plan)
+        smoothed = how.surrogate(key, _builder(experiment, smooth), settings, plan)
         change = jax.jvp(smoothed, settings, [tangents[place] for place in smooth])[1]
     if not hidden:
         return change
@@ -96,59 +128,16 @@ def _change(
         largest = max(hidden, key=lambda place: leaves[place].size)
         name = jax.tree_util.keystr(jax.tree.leaves_with_path(experiment)[largest][0])[1:]
         raise ValueError(
-            f"{name} acts through a comparison, an attack with memory or a finite dimension, so "
-            f"its gradient takes two runs for each of {numbers:,} numbers; differentiate in at "
-            f"most {MAX_DIFFERENCES} of those. If your detector's statistic has no jump, give it "
-            "the attribute continuous = True"
+            f"{name} acts through a comparison, a finite dimension or an attack's step outside its "
+            f"log_prob, so its gradient takes two runs for each of {numbers:,} numbers; "
+            f"differentiate in at most {MAX_DIFFERENCES} of those, or make step give a log_prob. "
+            "If your detector's statistic or your attack's log_prob has no jump, give it the "
+            "attribute continuous = True"
         )
     direction = jnp.concatenate([tangents[place].ravel() for place in hidden])[:, None, None]
-    slopes = differences(key, _builder(experiment, hidden), settings, plan, value)
+    slopes = differences(key, _builder(experiment, hidden), settings, plan, value, how.value)
     total = jax.tree.map(lambda x, slope: x + (slope * direction).sum(0), change, slopes)
     return total._replace(spread=change.spread)
-
-
-def _hidden(experiment: Experiment, places: list[int]) -> list[int]:
-    """Those of the places whose leaves have an effect that `surrogate` does not see."""
-    build, leaves = _builder(experiment, places), jax.tree.leaves(experiment)
-    settings = [leaves[place] for place in places]
-    unweighted = capabilities.reads(lambda *own: _without_likelihood(build(*own)), *settings)
-    hidden = set(np.flatnonzero(unweighted).tolist())
-    if not capabilities.is_continuous(experiment.detector):
-        hidden |= _compared(build, settings)
-    return [places[index] for index in sorted(hidden)]
-
-
-def _without_likelihood(experiment: Experiment) -> list[Any]:
-    """All that goes into a trial and that no source gives the likelihood of."""
-    scenario, found = experiment.scenario, list[Any]()
-    network, attack = scenario.network, scenario.attack
-    if scenario.dimension is not None:
-        found.append(scenario.sparsity)
-    if attack is not None and scenario.placement == "exact":
-        found.append(attack.fraction)
-    if attack is not None and not experiment.has_pmfs:
-        words, state = jnp.zeros(network.n_sensors, jnp.int32), attack_state(attack, network)
-        turn = words, words > 0, jnp.array(False)
-        found.append(respond(jax.random.key(0), network, attack, state, *turn))
-    return found
-
-
-def _compared(build: Callable[..., Experiment], settings: list[Array]) -> set[int]:
-    """The settings that act through a comparison inside the detector."""
-    experiment = build(*settings)
-    state, layout = jax.tree.flatten(experiment.first_state())
-
-    def step(settings: list[Array], state: list[Array], reports: Array) -> Any:
-        moved = build(*settings)
-        first = jax.tree.leaves(moved.first_state())  # which may be made of settings too
-        state = [jnp.where(reports[0] > 0, *pair) for pair in zip(state, first, strict=True)]
-        following, decision = decide_reports(
-            moved.detector, moved.scenario.network, jax.tree.unflatten(layout, state), reports
-        )
-        margin = decision.statistic - decision.threshold
-        return *jax.tree.leaves(following), margin, decision.detected
-
-    return jumping(step, settings, state, np.zeros(experiment.scenario.network.n_sensors, np.int32))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -160,6 +149,6 @@ def without_gradient(what: str, values: Any) -> Any:
 @without_gradient.defjvp
 def _refuse(what: str, primals: Any, tangents: Any) -> Any:
     raise ValueError(
-        f"estimate_rates cannot give {what}; take first derivatives only, in the fields of "
+        f"Monte Carlo cannot give {what}; take first derivatives only, in the fields of "
         "NamedTuples or other pytrees"
     )

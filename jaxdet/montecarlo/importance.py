@@ -11,11 +11,11 @@ from jax import Array
 from jaxdet._core.pytree import filter_jit
 from jaxdet.detectors.linear import fixed_statistics
 from jaxdet.detectors.methods import told_apart
+from jaxdet.model.draws import Law
 from jaxdet.model.scenario import Scenario
 from jaxdet.model.sizes import Sizes, for_any_size
 from jaxdet.montecarlo.loop import Alarms, Loop, Round
 from jaxdet.montecarlo.results import Weighting
-from jaxdet.montecarlo.sources import Law
 from jaxdet.numerics.saddlepoint import StandardSum
 
 

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxdet._core import checks
 from jaxdet._core.pytree import jit_for
-from jaxdet.detectors.protocols import AnyDetector, Decision
+from jaxdet.detectors.protocols import AnyDetector
 from jaxdet.model.scenario import Scenario
 from jaxdet.montecarlo import chunks
-from jaxdet.montecarlo.experiment import Experiment, Past
-from jaxdet.montecarlo.loop import Loop, Summary
+from jaxdet.montecarlo.experiment import Experiment, Past, refuse_persistence
+from jaxdet.montecarlo.loop import Loop, Passed, Summary
 from jaxdet.montecarlo.sources import build_source
 
 _MOST_CACHED = 256  # a chunk runs until its slowest trial ends
@@ -26,8 +26,8 @@ class _FirstAlarm(Summary):
     def blank(self, size: int) -> Array:
         return jnp.zeros(size, jnp.int32)
 
-    def note(self, notes: Array, index: Array, decision: Decision) -> Array:
-        return jnp.where((notes == 0) & decision.detected.astype(bool), index + 1, notes)
+    def note(self, notes: Array, index: Array, this: Passed) -> Array:
+        return jnp.where((notes == 0) & this.decision.detected.astype(bool), index + 1, notes)
 
     def wants_more(self, notes: Array) -> Array:
         return (notes == 0).any()
@@ -51,7 +51,7 @@ def run_lengths(
     Args:
         key: A JAX random key.
         detector: A built-in detector, or your own.
-        scenario: The truth. Its prior plays no part.
+        scenario: The truth. Its prior plays no part, and a persistence is refused.
         trials: The number of trials.
         limit: The most rounds in a trial.
         change: The signal is there after this many rounds; None for never.
@@ -66,6 +66,7 @@ def run_lengths(
         [6, 6, 6]
     """
     experiment, room = Experiment.checked(detector, scenario), chunks.Room.here(max_memory)
+    refuse_persistence(scenario, "change")
     trials = checks.integer("trials", trials, 1, 2**28)
     limit = checks.integer("limit", limit, 1, 2**31 - 2)
     change = limit if change is None else checks.integer("change", change, 0, 2**31 - 2)

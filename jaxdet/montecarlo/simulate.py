@@ -80,7 +80,7 @@ def simulate(
             as those of one unbroken run.
         present: Whether the signal was there, in place of the prior: one boolean, or one for each
             round, the warm-up's included. Each round is still tried under both hypotheses, and
-            this says which of them becomes the past of the next.
+            this says which of them becomes the past of the next. It excludes a `persistence`.
 
     Examples:
         >>> import jax

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxdet._core.capabilities import has_count_rule, spares_references
@@ -23,8 +23,9 @@ from jaxdet._core.shapes import State
 from jaxdet.detectors.protocols import Decision, decide_counts, decide_reports
 from jaxdet.model import draws
 from jaxdet.model.counts import Counts, count_words, full_counts, tally
-from jaxdet.model.delivery import Delivery, choose_liars, deliver
-from jaxdet.model.memory import attack_state
+from jaxdet.model.delivery import choose_liars, deliver
+from jaxdet.model.draws import Law, coins
+from jaxdet.model.memory import Sent, attack_state
 from jaxdet.model.network import MISSING, Network, is_lossy
 from jaxdet.model.pmfs import deviation_split, true_sensors
 from jaxdet.model.reports import honest_pmfs
@@ -38,39 +39,6 @@ TALLIES = "tallies"
 """Names what is cheaper to keep for a gradient's way back than to draw again."""
 
 _MOST_PAIRED = 2**12
-
-
-class Law(NamedTuple):
-    """A pmf to draw from, along axis 0, and the log of the true one over it: None if it is true."""
-
-    pmf: Array
-    log_ratio: Array | None = None
-
-    @classmethod
-    def of(cls, pmf: Array, n_draws: int | None) -> "Law":
-        """With `n_draws` in a trial, a law for the gradient; with None, the true one.
-
-        A quarter of a word in each trial is moved to the rare ones, so that each is seen. The
-        ratio's gradient is then the score, and stays right where a probability is 0.
-        """
-        if n_draws is None:
-            return cls(pmf)
-        pmf = pmf + 1e-18
-        raised = lax.stop_gradient(jnp.maximum(pmf, 0.25 / (len(pmf) * n_draws)))
-        added = lax.stop_gradient(raised - pmf).sum(0, keepdims=True)
-        return cls(raised / (1 + added), jnp.log(pmf / raised) + jnp.log1p(added))
-
-
-def coins(
-    key: Array, chance: Array, shape: tuple[int, ...], n_draws: int | None
-) -> tuple[Any, Any]:
-    """Booleans, and their log likelihood ratios under `Law.of`."""
-    chance = chance[None] if jnp.ndim(chance) == 1 < len(shape) else chance  # one for each sensor
-    pmf, log_ratio = Law.of(jnp.stack([1 - chance, chance]), n_draws)
-    heads = draws.bernoulli(key, pmf[1], shape)
-    if log_ratio is None:
-        return heads, jnp.zeros(shape)
-    return heads, jnp.where(heads, log_ratio[1], log_ratio[0])
 
 
 class Drawn(NamedTuple):
@@ -260,17 +228,6 @@ def _weigh_labels(labels: Array, log_ratio: Array, present: Array) -> Array:
     return _weigh(counts, log_ratio, present)
 
 
-def _weigh_pairs(sent: Array, received: Array, log_ratio: Array) -> Array:
-    """The log ratio of what the link did to `(trials, sensors)` words, from `(received, sent)`.
-
-    A third axis gives each sensor its own.
-    """
-    before, after = (jax.nn.one_hot(words, len(log_ratio)) for words in (sent, received))
-    if log_ratio.ndim == 3:
-        return jnp.einsum("tir,rsi,tis->t", after, log_ratio, before, precision="highest")
-    return (jnp.matmul(after, log_ratio, precision="highest") * before).sum((1, 2))
-
-
 def _place_liars(key: Array, scenario: Scenario, size: int, weighted: bool) -> tuple[Array, Array]:
     """`(size, N)` booleans, and each trial's log likelihood ratio."""
     network, attack = scenario.network, scenario.attack
@@ -288,7 +245,8 @@ def _place_liars(key: Array, scenario: Scenario, size: int, weighted: bool) -> t
 class DeliverySource(Source):
     """Honest words, handed to the attack, the link and the loss: for reports that have no pmf.
 
-    Its likelihood ratio leaves out the attack's own choices and the signal's support.
+    Its likelihood ratio leaves out the signal's support, and choices that an attack gives no log
+    probability of.
 
     Attributes:
         honest: Draws the honest words; None if their law changes with a finite signal's support.
@@ -309,17 +267,14 @@ class DeliverySource(Source):
         (own, states), network = liars, self.scenario.network
         word_key, attack_key = jax.random.split(key)
         words, log_weight = self._honest_words(word_key, size, present)
-        link = None if network.link is None else Law.of(network.link.T, self.n_draws)
+        attack = self.scenario.attack
 
-        def trial(key: Array, state: State, words: Array, own: Array, present: Array) -> Delivery:
-            return deliver(
-                key, network, self.scenario.attack, state, words, own, present, link and link.pmf.T
-            )
+        def trial(key: Array, state: State, words: Array, own: Array, present: Array) -> Sent:
+            return deliver(key, network, attack, state, words, own, present, self.n_draws)
 
         keys, each = jax.random.split(attack_key, size), jnp.broadcast_to(present, size)
-        states, reports, sent, received = jax.vmap(trial)(keys, states, words, own, each)
-        if link is not None and link.log_ratio is not None:
-            log_weight += _weigh_pairs(sent, received, link.log_ratio)
+        states, reports, log_ratio = jax.vmap(trial)(keys, states, words, own, each)
+        log_weight += log_ratio
         if is_lossy(network):
             loss_key = jax.random.fold_in(key, 2**31)
             lost, log_ratios = coins(loss_key, network.loss, reports.shape, self.n_draws)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxdet._core.compiling import stored
 from jaxdet._core.pytree import STATIC
 from jaxdet.detectors.protocols import Decision
+from jaxdet.model.memory import checked_log_ratio
 from jaxdet.montecarlo import chunks
 from jaxdet.montecarlo.counting import Estimate, Plan, margin_of
 from jaxdet.montecarlo.experiment import Experiment
@@ -43,34 +44,63 @@ def surrogate(
     key: Array, build: Callable[..., Experiment], settings: list[Array], plan: Plan
 ) -> Callable[..., Estimate]:
     """The function, of settings like these. `build` makes the experiment of them."""
-    share, tables = bandwidth(plan.trials), chunks.tables_for(plan.draws)
+    share = bandwidth(plan.trials)
     # An accelerator would gather in many more launches, and run a rule's search twice.
     gathers = plan.room.cache and share <= _WIDEST_GATHERED and not plan.margins
     summary = _Slopes(share, gathers, plan.margins)
 
+    def sums(loop: Loop, key: Array) -> Array:
+        return loop.play(key, summary, jnp.ones(loop.size, bool)).sums
+
+    shape = 2, 1 + plan.margins, build(*settings).rounds
+    average = over_weighted_chunks(key, build, settings, plan, sums, shape)
+
+    def smoothed(*settings: Array) -> Estimate:
+        rate, *margin = average(*settings).swapaxes(0, 1)
+        return Estimate(rate, *margin, *map(jnp.zeros_like, margin))
+
+    return smoothed
+
+
+def over_weighted_chunks(
+    key: Array,
+    build: Callable[..., Experiment],
+    settings: list[Array],
+    plan: Plan,
+    of_chunk: Callable[[Loop, Array], Array],
+    shape: tuple[int, ...],
+) -> Callable[..., Array]:
+    """The mean of `of_chunk(loop, key)`, as a function of the settings that keeps no trial."""
+    experiment, tables = build(*settings), chunks.tables_for(plan.draws)
+    network, attack = experiment.scenario.network, experiment.scenario.attack
+
     def chunk_of(size: int, *settings: Array) -> Callable[[Array], Array]:
-        experiment = build(*settings)
-        loop = Loop.of(experiment, build_source(experiment, tables, weighted=True), size, True)
-        return lambda key: loop.play(key, summary, jnp.ones(size, bool)).sums
+        moved = build(*settings)
+        loop = Loop.of(moved, build_source(moved, tables, weighted=True), size, True)
+        return lambda key: checked_log_ratio(network, attack, of_chunk(loop, key))
 
     def play(size: int) -> Any:
         return jax.grad(lambda settings: chunk_of(size, *settings)(key).sum())(settings)
 
-    experiment = build(*settings)
     most = max(chunks.chunk_size(experiment, plan.room, play), _LEAST_CHUNK)
     size = chunks.even_size(most, plan.trials)
 
-    def smoothed(*settings: Array) -> Estimate:
-        # The trials are drawn on the way back, and none is kept.
+    def average(*settings: Array) -> Array:
+        # The trials are drawn on the way back.
         chunk = jax.checkpoint(chunk_of(size, *settings), prevent_cse=False)
-        start = jnp.zeros((2, 1 + plan.margins, experiment.rounds))
         total = chunks.over_chunks(
-            key, plan.trials, size, lambda total, _, key, __: total + chunk(key), start
+            key, plan.trials, size, lambda total, _, key, __: total + chunk(key), jnp.zeros(shape)
         )
-        rate, *margin = total.swapaxes(0, 1) / -(-plan.trials // size)
-        return Estimate(rate, *margin, *map(jnp.zeros_like, margin))
+        return total / -(-plan.trials // size)
 
-    return smoothed
+    return average
+
+
+def score_term(weight: Array, values: Array) -> Array:
+    """Has the gradient E[(values - their mean) grad log Pr], for each row of a chunk's trials."""
+    centred = jax.vmap(_centred)(_held(values), lax.stop_gradient(weight))
+    # n - 1 allows for each trial's own part in the baseline.
+    return (weight * centred).sum(1) / max(weight.shape[1] - 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,18 +120,16 @@ class _Slopes(Summary):
         margin, fixed = margin_of(decision), lax.stop_gradient(weight)
         slope = fixed * jax.vmap(_kernel, (0, 0, None))(_held(decision), fixed, self.share)
 
-        def score(values: Array) -> Array:
-            """n / (n - 1) allows for each trial's own part in the baseline."""
-            return (weight * jax.vmap(_centred)(_held(values), fixed)).sum(1) / max(n - 1, 1)
-
         if self.gathers:
             room = min(n, 8 * (int(self.share * n) // 8 + 1))
-            smoothing = jax.vmap(partial(_gathered, loop, this, room=room))(this.reports, slope)
+            smoothing = jax.vmap(partial(_gathered, loop, room=room), (loop.branch, 0, 0))(
+                this.states, this.reports, slope
+            )
         else:
             smoothing = (slope * margin).sum(1)
-        sums = [score(decision.detected.astype(float)) + smoothing / n]
+        sums = [score_term(weight, decision.detected.astype(float)) + smoothing / n]
         if self.margins:
-            sums.append(score(margin) + (fixed * margin).mean(1))
+            sums.append(score_term(weight, margin) + (fixed * margin).mean(1))
         return jnp.stack(sums, 1)
 
 
@@ -114,7 +142,7 @@ def _centred(values: Array, weights: Array) -> Array:
     return values - safe.ratio((weights * values).sum(), weights.sum())
 
 
-def _gathered(loop: Loop, this: Round, reports: Any, slope: Array, room: int) -> Array:
+def _gathered(loop: Loop, states: Any, reports: Any, slope: Array, room: int) -> Array:
     """`(slope * margin).sum()`, from the first `room` trials that have a slope.
 
     Trials are in random order, so if more have one, these stand for all.
@@ -122,7 +150,7 @@ def _gathered(loop: Loop, this: Round, reports: Any, slope: Array, room: int) ->
     passed = stored(jnp.cumsum(slope != 0, dtype=jnp.int32))
     turn = jnp.arange(1, room + 1, dtype=jnp.int32)
     picks = jnp.minimum(jnp.searchsorted(passed, turn), len(slope) - 1)
-    states, reports, slope = stored(jax.tree.map(lambda x: x[picks], (this.states, reports, slope)))
+    states, reports, slope = stored(jax.tree.map(lambda x: x[picks], (states, reports, slope)))
     slope = jnp.where(turn <= passed[-1], slope * jnp.maximum(passed[-1] / room, 1), 0)
     return (slope * margin_of(loop.step(states, reports)[1])).sum()
 
