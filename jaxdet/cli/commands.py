@@ -217,8 +217,8 @@ class Audit(DetectorFlags, ResultFlags, Command):
 class LayoutFlags:
     """The flags that say how a recording is laid out: the fields of `Layout`."""
 
-    missing: str | None = flag(None, "A further value that marks a gap.")
-    drop_columns: str | None = flag(None, "Numbers from 1 or names: 1,5-8,time.")
+    missing: list[str] | None = flag(None, "A further value that marks a gap. It may be repeated.")
+    drop_columns: list[str] | None = flag(None, "Numbers from 1 or names: 1,5-8,time.")
     index: bool | None = flag(None, "The first column is an index or a time.")
     header: bool | None = flag(None, "The first row holds names.")
     skip_rows: int = flag(0, "Skip this many lines first.")
@@ -258,6 +258,7 @@ class Detect(DetectorFlags, LayoutFlags, Command):
     difference: bool = flag(
         False, "Detect on changes from row to row, which cures drift.", "--difference"
     )
+    whiten: bool = flag(True, "Take from each reading what the sensor's own past predicts.")
     detector: str | None = flag(
         None, f"One of {DETECTORS}.  [default: Certified if keyed, LMPTRS with references, or LMPT]"
     )

@@ -2,7 +2,8 @@
 
 import itertools
 import sys
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from jaxdet.model.network import MAX_CELLS, require_keyed
 from jaxdet.recordings.baseline import FOLDS
 from jaxdet.recordings.doubts import listing
 from jaxdet.recordings.monitor import Monitor, Passage
-from jaxdet.recordings.reading import Recording, open_recording, split_baseline
+from jaxdet.recordings.reading import open_recording, split_baseline
 from jaxdet.recordings.table import Layout
 
 
@@ -55,14 +56,16 @@ def detect(flags: ScenarioFlags, args: Detect) -> None:
     network = scenario.network if args.baseline is None else None
     with naming(source), open_recording(args.file, layout, network) as recording:
         if args.baseline is None:
-            blocks = recording.words(args.first_word)
+            baseline, blocks = None, recording.words(args.first_word)
         else:
-            rule, blocks = _calibrated(recording, args, rule, scenario.network, references)
+            rows = checks.integer("baseline", args.baseline, 2, MAX_CELLS // len(recording.names))
+            baseline, blocks = split_baseline(recording.readings(), rows)
+            widen = flags.bits is None and flags.scenario_file is None
+            rule = _calibrated(rule, scenario.network, references, baseline, args, widen)
             scenario = replace(scenario, network=rule.network)
         passage = None if key is None else Passage(key, scenario, attack=args.inject, link=linked)
-        rows = args.baseline or 0
         monitor = Monitor(
-            rule, scenario, recording.names, baseline=rows, secret=secret, passage=passage
+            rule, scenario, recording.names, baseline=baseline, secret=secret, passage=passage
         )
         if args.suspects is not None and not monitor.judges_sensors():
             raise ValueError(
@@ -70,11 +73,18 @@ def detect(flags: ScenarioFlags, args: Detect) -> None:
                 "--detector reputation, elmptrs or eglrtrs, or cusum if keyed"
             )
         for decision in monitor.run(blocks):
-            _print_rows(monitor.rounds - len(decision.detected), decision)
+            first = monitor.rounds - len(decision.detected)
+            _print_rows(first, decision)
+            if recording.live:  # its summary may never come
+                _say(f"Warning: {warning}" for warning in monitor.unheeded(first))
     heading = f"{name} at {asked_text(name, args)}"
     _write_files(monitor, args, f"{heading} on {Path(source).name}")
-    lines = *recording.table.notes, *_fit_notes(monitor, args), *_summary(monitor, heading)
-    print(*map(printable, lines), sep="\n", file=sys.stderr)
+    _say([*recording.table.notes, *_fit_notes(monitor, args), *_summary(monitor, heading)])
+
+
+def _say(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(printable(line), file=sys.stderr, flush=True)
 
 
 def _check_flags(args: Detect, scenario_file: Path | None) -> None:
@@ -113,8 +123,10 @@ def _check_injection(inject: bool, scenario: jd.Scenario, rule: Any, flags: list
 def _calibration(args: Detect) -> str:
     usual = "gaussian" if args.baseline is None else "held-out"
     way = checks.choice("calibration", args.calibration or usual, ("held-out", *CALIBRATIONS))
-    if args.baseline is None and (way == "held-out" or args.difference):
-        flag = "--difference" if args.difference else "--calibration held-out"
+    raw = {"--difference": args.difference, "--no-whiten": not args.whiten}
+    raw["--calibration held-out"] = way == "held-out"
+    if args.baseline is None and any(raw.values()):
+        flag = next(filter(raw.get, raw))
         raise ValueError(f"{flag} is for raw readings; leave it out, or give --baseline ROWS")
     return way
 
@@ -129,27 +141,32 @@ def _with_saddlepoint(rule: Any) -> Any:
 
 
 def _calibrated(
-    recording: Recording, args: Detect, rule: Any, template: jd.Network, references: int | None
-) -> tuple[jd.Calibration, Iterator[np.ndarray]]:
-    """The calibration on the baseline, and the blocks of all the readings."""
+    rule: Any,
+    template: jd.Network,
+    references: int | None,
+    baseline: np.ndarray,
+    args: Detect,
+    widen: bool,
+) -> jd.Calibration:
     if not template.equal_sensors:
         raise ValueError(
             "--baseline learns each sensor's noise, and the scenario has per-sensor settings; "
             "give it one set of thresholds, one noise_var and one gain"
         )
-    n = len(recording.columns)
-    rows = checks.integer("baseline", args.baseline, 2, MAX_CELLS // n)
-    baseline, blocks = split_baseline(recording.readings(), rows)
-    calibration = jd.calibrate(
-        rule,
-        replace(template, n_sensors=n, **given(n_reference=references)),
-        baseline,
-        difference=args.difference,
-        trust_model=_calibration(args) != "held-out",
-        key=jax.random.fold_in(seed_key(args.seed), 1),
-        attack=setting(rule, "attack") if args.inject else None,
-    )
-    return calibration, blocks
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        calibration = jd.calibrate(
+            rule,
+            replace(template, n_sensors=baseline.shape[1], **given(n_reference=references)),
+            baseline,
+            difference=args.difference,
+            trust_model=_calibration(args) != "held-out",
+            key=jax.random.fold_in(seed_key(args.seed), 1),
+            attack=setting(rule, "attack") if args.inject else None,
+            whiten=args.whiten,
+            widen=widen,
+        )
+    _say(f"Warning: {warning.message}" for warning in caught)
+    return calibration
 
 
 def _print_rows(first: int, decision: Any) -> None:
@@ -187,6 +204,11 @@ def _fit_notes(monitor: Monitor, args: Detect) -> Iterator[str]:
         yield f"Left out {len(unusable)} {what} or empty in the baseline: {listing(unusable, 200)}."
     if fit.difference:
         yield "Detected on changes from row to row, which hides slow events."
+    if fit.widening != 1:
+        yield (
+            f"Made the thresholds {fit.widening:g} times as wide, since even a large rise or fall "
+            "of all sensors would have raised no alarm; --bits keeps them as they are."
+        )
     if _calibration(args) != "held-out":
         yield "Kept the model's decision level, which real readings need not fit."
         return
@@ -196,12 +218,12 @@ def _fit_notes(monitor: Monitor, args: Detect) -> Iterator[str]:
     outcome = f"raised it by {fit.offset:.3g}" if fit.offset else "kept it"
     yield (
         f"Calibrated on {FOLDS} held-out parts of the baseline: the model's decision level gave "
-        f"alarms in {fit.held_out_alarms:,} of {monitor.baseline:,} rounds; {outcome}."
+        f"alarms in {fit.held_out_alarms:,} of {args.baseline:,} rounds; {outcome}."
     )
 
 
 def _summary(monitor: Monitor, heading: str) -> Iterator[str]:
-    rounds, rows, names = monitor.rounds, monitor.baseline, monitor.names
+    rounds, rows, names = monitor.rounds, len(monitor.baseline), monitor.names
     yield (
         f"{heading}: alarms in {monitor.alarms:,} of {rounds:,} rounds, from {len(names):,} "
         f"sensors; {monitor.gaps / rounds / len(names):.1%} of the reports are missing."

@@ -34,7 +34,7 @@ def guess_encoding(head: bytes) -> str:
 
 
 def text_lines(stream: IO[bytes], encoding: str) -> Iterator[str]:
-    """Lines with any ending. One that is not in the encoding is read as Windows-1252."""
+    """Lines, with any ending as a newline. One not in the encoding is read as Windows-1252."""
     try:
         text = io.TextIOWrapper(stream, encoding, errors="surrogateescape")
     except LookupError:
@@ -47,7 +47,7 @@ def text_lines(stream: IO[bytes], encoding: str) -> Iterator[str]:
                 raise ValueError(f"line {number} holds binary data; give a text file")
             if not line.isascii() and any("\udc80" <= c <= "\udcff" for c in line):
                 line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
-            yield line.lstrip("\ufeff").rstrip("\n\x1a")
+            yield line.lstrip("\ufeff").replace("\x1a\n", "\n").rstrip("\x1a")
     except UnicodeError:
         raise ValueError(f"the text is not {encoding}, or is cut short; save it as UTF-8") from None
     finally:
@@ -75,7 +75,7 @@ def read_document(path: str | os.PathLike) -> str:
         raise ValueError(
             f"it is past the limit of {MAX_BYTES:,} bytes; check that it is the right file"
         )
-    return "\n".join(text_lines(io.BytesIO(data), guess_encoding(data[:4096])))
+    return "".join(text_lines(io.BytesIO(data), guess_encoding(data[:4096])))
 
 
 def check_version(version: Any) -> None:

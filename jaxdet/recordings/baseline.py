@@ -16,6 +16,16 @@ from scipy import special
 from jaxdet._core import checks
 from jaxdet._core.shapes import Data
 
+ORDER = 2
+FOLDS = 10
+_LEAST_ROWS = 10  # for an autoregression or a trend
+_TINY = 1e-10  # of a standardized sensor's variance
+_DRIFT_CHANCE = 1e-3  # of a false warning, over all sensors
+# A random walk's t for a trend has a tail about this much further out than Student's.
+_WANDERING = 1.5
+_TRIMMED = 0.05  # of a sensor's readings at each end: the most that may be wild
+_WILD = 4  # widths of the rest, beyond their ends: 15 deviations of Gaussian noise
+
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
@@ -26,6 +36,7 @@ class Baseline:
         mean: The mean of each usable sensor.
         noise_var: The unbiased variance of each usable sensor.
         columns: The names of all N sensors, if it was fitted on a data frame.
+        wild: `(rounds, N)` booleans: the readings that the fit left out. None if there were none.
     """
 
     usable: np.ndarray
@@ -33,6 +44,7 @@ class Baseline:
     noise_var: np.ndarray
     _: KW_ONLY
     columns: tuple[Hashable, ...] | None = None
+    wild: np.ndarray | None = None
 
     def aligned(self, readings: Data) -> Data:
         """`(..., N)` readings in the baseline's order of sensors, with NaN for a gap.
@@ -83,6 +95,9 @@ def fit_baseline(readings: Data) -> Baseline:
     NaN is a missing reading, as is a gap in a masked array or a data frame. A frame's column names
     are kept. It runs on the host, since it decides how many sensors are kept.
 
+    A few readings that lie so far out that they would swamp a sensor's noise, such as a logger's
+    -9999, are left out too. `Baseline.wild` marks them.
+
     Examples:
         >>> import jaxdet as jd
         >>> baseline = jd.fit_baseline([[1.0, 7.0], [3.0, 7.0], [5.0, 7.0]])
@@ -96,20 +111,34 @@ def fit_baseline(readings: Data) -> Baseline:
             f"readings has shape {readings.shape}; give (rounds, N), with 2 rounds or more"
         )
     checks.require("readings", readings, lambda y: ~(abs(y) > 1e150), "mark a gap with NaN")
+    wild = _wild(readings)
+    readings = tamed(readings, wild)
     usable = np.fmax.reduce(readings) - np.fmin.reduce(readings) > 1e-150
     if not usable.any():
         raise ValueError("readings are constant or empty for every sensor; give a longer baseline")
     kept = readings[:, usable]
-    return Baseline(usable, np.nanmean(kept, 0), np.nanvar(kept, 0, ddof=1), columns=columns)
+    mean, variance = np.nanmean(kept, 0), np.nanvar(kept, 0, ddof=1)
+    return Baseline(usable, mean, variance, columns=columns, wild=wild)
 
 
-ORDER = 2
-FOLDS = 10
-_LEAST_ROWS = 10  # for an autoregression or a trend
-_TINY = 1e-10  # of a standardized sensor's variance
-_DRIFT_CHANCE = 1e-3  # of a false warning, over all sensors
-# A random walk's t for a trend has a tail about this much further out than Student's.
-_WANDERING = 1.5
+def tamed(readings: np.ndarray, wild: np.ndarray | None) -> np.ndarray:
+    """A baseline's readings, with gaps in place of the wild ones."""
+    return readings if wild is None else np.where(wild, np.nan, readings)
+
+
+def _wild(readings: np.ndarray) -> np.ndarray | None:
+    """The readings far beyond the bulk of their sensor's, if they more than double its spread."""
+    count = np.isfinite(readings).sum(0)
+    trim = np.where(count * _TRIMMED < 1, 0, np.ceil(count * _TRIMMED)).astype(int)
+    low, high = np.take_along_axis(np.sort(readings, 0), np.stack([trim, count - 1 - trim]), 0)
+    far = abs(readings - (low + high) / 2) > (_WILD + 0.5) * (high - low)
+    judged = far.any(0) & (high > low)
+    some = readings[:, judged]
+    judged[judged] = np.nanvar(some, 0) > 4 * np.nanvar(tamed(some, far[:, judged]), 0)
+    wild = far & judged
+    # A sensor that seldom moves has no noise to judge by, so it goes by the others.
+    wild |= far & (high == low) & np.isin(readings, readings[wild])
+    return wild if wild.any() else None
 
 
 class Lagged(NamedTuple):
@@ -194,13 +223,13 @@ def _regression(products: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarra
     return coefficients, np.maximum(error, _TINY * np.maximum(products[:, 0, 0], 1)), inverse
 
 
-def _fit(moments: _Moments) -> Whitening:
-    """Least squares, at the order with the least Bayesian information criterion."""
+def _fit(moments: _Moments, most: int) -> Whitening:
+    """Least squares, at the order up to `most` with the least Bayesian information criterion."""
     n, orders = np.maximum(moments.lags[:, 0, 0], 1), np.arange(ORDER + 1)
     coefficients, errors = np.zeros((ORDER + 1, len(n), ORDER + 1)), np.zeros((ORDER + 1, len(n)))
     for p in range(ORDER + 1):
         coefficients[p, :, : p + 1], errors[p], _ = _regression(moments.lags, p + 1)
-    criterion = n * np.log(errors) + orders[:, None] * np.log(n)
+    criterion = (n * np.log(errors) + orders[:, None] * np.log(n))[: most + 1]
     order, sensor = np.where(n < _LEAST_ROWS, 0, criterion.argmin(0)), np.arange(len(n))
     noise = np.sqrt(errors[order, sensor] / np.maximum(n - order - 1, 1))
 
@@ -217,14 +246,14 @@ def _folds(rounds: int) -> Iterator[slice]:
     return map(slice, edges[:-1], edges[1:])
 
 
-def fit_whitening(y: Lagged) -> tuple[Whitening, np.ndarray]:
+def fit_whitening(y: Lagged, most: int) -> tuple[Whitening, np.ndarray]:
     """The whitening of standardized readings, and each tenth's residuals under the rest's fit."""
     parts = [y.rows(rows) for rows in _folds(len(y.now))]
     moments = [_Moments(_products(p.now), _products(p.last, p.before_last, p.now)) for p in parts]
     whole = _Moments(*map(sum, zip(*moments, strict=True)))  # type: ignore[arg-type]
     rests = (_Moments(*map(np.subtract, whole, own)) for own in moments)
-    held_out = [_fit(rest).residuals(part) for rest, part in zip(rests, parts, strict=True)]
-    return _fit(whole), np.concatenate(held_out)
+    held_out = [_fit(rest, most).residuals(part) for rest, part in zip(rests, parts, strict=True)]
+    return _fit(whole, most), np.concatenate(held_out)
 
 
 def drifting(y: Lagged) -> np.ndarray:

@@ -177,7 +177,15 @@ def sheet_lines(file: IO[bytes], kind: str, sheet: str | None) -> Iterator[str]:
     for row in _parquet(file) if kind == "parquet" else _workbook(file, sheet):
         line = io.StringIO()
         csv.writer(line, delimiter="\t").writerow(int(c) if type(c) is bool else c for c in row)
-        yield " ".join(line.getvalue().splitlines())
+        yield " ".join(line.getvalue().splitlines()) + "\n"
+
+
+def parquet_indices(file: IO[bytes]) -> list[str]:
+    """The columns in which pandas stored its index."""
+    parquet = optional("pyarrow.parquet", "Parquet")
+    with damage():
+        about = parquet.ParquetFile(file).schema_arrow.pandas_metadata or {}
+        return [name for name in about.get("index_columns", []) if isinstance(name, str)]
 
 
 def _parquet(file: IO[bytes]) -> Iterator[Iterable[Any]]:
@@ -199,9 +207,14 @@ def _workbook(file: IO[bytes], wanted: str | None) -> Iterator[Iterable[Any]]:
     openpyxl = optional("openpyxl", ".xlsx")
     with damage():
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        widths = {sheet.title: sheet.max_column or 0 for sheet in book.worksheets}
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state a size that leaves rows out
         names = [sheet.title for sheet in book.worksheets if any(map(any, sheet.values))]
     if wanted not in names and (wanted is not None or len(names) > 1):
         raise ValueError(f"it has the sheets {', '.join(names)}; choose one with --array")
     with damage():
-        if names:
-            yield from book[wanted or names[0]].values
+        for name in [wanted] if wanted else names:
+            for row in book[name].values:  # each ends at its last filled cell
+                widths[name] = max(widths[name], len(row))
+                yield [*row, *[None] * (widths[name] - len(row))]

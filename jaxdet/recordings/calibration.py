@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +33,13 @@ from jaxdet.recordings.baseline import (
     fit_whitening,
     lagged,
     previous,
+    tamed,
 )
 
 _HUGE = 1e30  # deviations: the same word as infinity, whose differences would be NaN
 _ROUNDING = 1e-5  # of a level, so that a tie with a held-out round stays no alarm
+_WIDENINGS = (1.5, 2.0, 3.0, 4.0, 6.0)
+_PROBE_ROUNDS = 50, 4096  # the least and the most; the baseline's own number is compiled already
 
 
 class Past(NamedTuple):
@@ -68,6 +71,8 @@ class Calibration:
         held_out_alarms: The alarms in the held-out rounds, at the detector's own level.
         rounds_short: How many more rounds the baseline needs for the `pfa`. Unless this is 0, the
             offset is an extrapolation.
+        blind: Which of a large `"rise"` and a large `"fall"` of all sensors would raise no alarm.
+        widening: The factor by which `widen` multiplied the thresholds.
     """
 
     detector: AnyDetector
@@ -79,6 +84,9 @@ class Calibration:
     offset: float = 0.0
     held_out_alarms: int = 0
     rounds_short: int = 0
+    _: KW_ONLY
+    blind: tuple[str, ...] = ()
+    widening: float = 1.0
 
     def detect(
         self,
@@ -122,12 +130,17 @@ def calibrate(
     trust_model: bool = False,
     key: Array | None = None,
     attack: AnyAttack = None,
+    whiten: bool = True,
+    widen: bool = False,
 ) -> Calibration:
     """Fit a detector to readings without a signal, so that it holds its `pfa` on more like them.
 
     A sensor whose readings follow their own past is whitened. Each tenth of the rounds is then
     decided with a fit to the other nine, and the decision level is raised until a share `pfa` of
     those rounds passes it. It is never lowered, and a detector without a `pfa` keeps its own.
+
+    A quantized statistic has a ceiling, and the level may reach it. So this warns if a large rise
+    or a large fall of all the ordinary sensors would raise no alarm.
 
     Args:
         detector: A built-in detector, or your own.
@@ -138,6 +151,8 @@ def calibrate(
         trust_model: Only standardize: whiten nothing, and keep the detector's own level.
         key: A JAX random key, if the network has a link or there is an `attack`.
         attack: An attack on the held-out words, for a detector that is told one, as `LRT` is.
+        whiten: False keeps a lasting step in sight, at the risk of false alarms in slow noise.
+        widen: If a large rise or fall would be missed, spread the thresholds until it is not.
 
     Examples:
         >>> import jaxdet as jd
@@ -150,20 +165,43 @@ def calibrate(
         (True, True)
     """
     baseline = fit_baseline(readings)
+    readings = tamed(baseline.aligned(readings), baseline.wild)
     if difference:
-        baseline = _of_changes(baseline, baseline.aligned(readings))
+        baseline = _of_changes(baseline, readings)
     network = _usable_network(network, baseline)
     check_detector(detector, network)
-    n = network.n_sensors
-    plain = Calibration(
-        detector, network, baseline, difference, Whitening.none(n), np.zeros(n, bool)
-    )
-    if trust_model:
-        return plain
-
+    whitening, trends = Whitening.none(network.n_sensors), np.zeros(network.n_sensors, bool)
     _, y = _standardized(baseline, difference, readings, None)
-    whitening, held_out = fit_whitening(y)
-    words = quantize(network, held_out)
+    held_out = y.now
+    if not trust_model:
+        whitening, held_out = fit_whitening(y, ORDER if checks.flag("whiten", whiten) else 0)
+        trends = drifting(y)
+
+    def fitted(widening: float) -> Calibration:
+        wider = replace(network, thresholds=widening * network.thresholds)
+        fit = Calibration(detector, wider, baseline, difference, whitening, trends)
+        fit = fit if trust_model else _levelled(fit, held_out, key, attack)
+        return replace(fit, blind=_blind(fit, held_out), widening=widening)
+
+    best = fitted(1.0)
+    for widening in _WIDENINGS if checks.flag("widen", widen) else ():
+        if best.blind:
+            best = min(best, fitted(widening), key=lambda fit: len(fit.blind))
+    if best.blind:
+        cure = "more sensors" if widen else "more bits (--bits 4) or wider thresholds (widen=True)"
+        checks.warn(
+            f"even a large {' or '.join(best.blind)} of all sensors would raise no alarm, since "
+            f"the statistic of {type(detector).__name__} would not pass its decision level. Give "
+            f"{cure}, a larger pfa, or another detector."
+        )
+    return best
+
+
+def _levelled(
+    fit: Calibration, held_out: np.ndarray, key: Array | None, attack: AnyAttack
+) -> Calibration:
+    """The calibration with the offset that the held-out residuals call for."""
+    network, words = fit.network, quantize(fit.network, held_out)
     if network.link is not None or attack is not None:
         if key is None:
             raise ValueError(
@@ -171,17 +209,25 @@ def calibrate(
                 "give key=jax.random.key(0)"
             )
         words = corrupt(key, network, attack, words, present=False)
-    decision = detect(detector, network, words)
-    pfa = pfa_of(detector)
+    decision = detect(fit.detector, network, words)
+    pfa = pfa_of(fit.detector)
     offset, short = (0.0, 0) if pfa is None else _offset(decision, _scale(network, words), pfa)
-    return replace(
-        plain,
-        whitening=whitening,
-        drifting=drifting(y),
-        offset=offset,
-        held_out_alarms=int(np.sum(np.asarray(decision.detected))),
-        rounds_short=short,
-    )
+    alarms = int(np.sum(np.asarray(decision.detected)))
+    return replace(fit, offset=offset, held_out_alarms=alarms, rounds_short=short)
+
+
+def _blind(fit: Calibration, quiet: np.ndarray) -> tuple[str, ...]:
+    """The ways in which all ordinary sensors can leave the scale unnoticed, after quiet rounds."""
+    network, rounds = fit.network, np.clip(len(quiet), *_PROBE_ROUNDS)
+
+    def fires(reading: float) -> bool:
+        residuals = np.resize(quiet, (rounds, network.n_sensors))
+        residuals[rounds // 2 :, network.n_reference :] = reading
+        words = quantize(network, residuals)
+        decision = fit.adjust(detect(fit.detector, network, words), words)
+        return bool(decision.detected[rounds // 2 :].any())
+
+    return tuple(way for way, reading in (("rise", _HUGE), ("fall", -_HUGE)) if not fires(reading))
 
 
 def _of_changes(baseline: Baseline, readings: np.ndarray) -> Baseline:

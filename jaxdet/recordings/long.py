@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdet.recordings.table import SAMPLE_ROWS, Block, Layout, Numbers, Table, block_rows, listed
+from jaxdet.recordings.text import Feed
 
 _OPENING_ROUNDS = 5
-_MAX_OPENING_ROWS = 2**20
+_MAX_HELD_ROWS = 2**22
 
 
 class Reading(NamedTuple):
@@ -24,7 +25,7 @@ class Reading(NamedTuple):
     value: float
 
 
-def pivot(table: Table, layout: Layout) -> Table:
+def pivot(table: Table, layout: Layout, live: bool) -> Table:
     """The table with a column for each sensor of the log's opening, sorted by name."""
     batches = _readings(table, layout)
     opening: list[Reading] = []
@@ -34,8 +35,11 @@ def pivot(table: Table, layout: Layout) -> Table:
         seen.update(reading.sensor for reading in batch)
         if len(opening) >= _OPENING_ROUNDS * len(seen):
             break
-        if len(opening) > _MAX_OPENING_ROWS:
+        if len(opening) > _MAX_HELD_ROWS:
             raise ValueError("the sensors hardly repeat; check the order in --long")
+    if not live and (len(seen) == 1 or _goes_back(opening)):  # it may be sorted by sensor
+        opening = _in_order(opening, batches, table.notes)
+        seen.update(reading.sensor for reading in opening)
     names = sorted(seen, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
     span = _span(opening, len(names))
     table.notes.append(f"Pivoted {len(names):,} sensors, in rounds of at most {span:g} in time.")
@@ -50,6 +54,26 @@ def pivot(table: Table, layout: Layout) -> Table:
     return Table(names, sample, [False] * len(names), blocks, unit, table.notes)
 
 
+def _goes_back(readings: list[Reading]) -> bool:
+    times = np.array([reading.time for reading in readings])
+    span = _span(readings, len({reading.sensor for reading in readings}))
+    return bool((times < np.maximum.accumulate(times) - span).any())
+
+
+def _in_order(
+    held: list[Reading], batches: Iterator[list[Reading]], notes: list[str]
+) -> list[Reading]:
+    """As much of the log as may be held, which must be all of it if it needs sorting."""
+    while len(held) <= _MAX_HELD_ROWS and (batch := next(batches, None)):
+        held += batch
+    if not _goes_back(held):
+        return held
+    if len(held) > _MAX_HELD_ROWS:
+        raise ValueError(f"it goes back in time, in over {_MAX_HELD_ROWS:,} rows; sort it by time")
+    notes.append("Sorted the log by time.")
+    return sorted(held, key=lambda reading: reading.time)
+
+
 def _readings(table: Table, layout: Layout) -> Iterator[list[Reading]]:
     chosen = [listed(table, item, "--long") for item in (layout.long or "").split(",")]
     if [len(one) for one in chosen] != [1, 1, 1] or len(set.union(*chosen)) != 3:
@@ -62,24 +86,26 @@ def _readings(table: Table, layout: Layout) -> Iterator[list[Reading]]:
         [(line, [f"{x:.17g}" for x in row]) for line, row in zip(*block, strict=True)]
         for block in table.blocks(list(range(len(table.labels))))
     )
+
+    def reading(line: int, cells: list[str]) -> Reading:
+        when, name = _seconds(cells[time].strip(), clock), cells[sensor].strip()
+        if not math.isfinite(when) or not name:
+            raise ValueError(
+                f"{table.unit} {line} has the time {cells[time]!r:.40} and the sensor "
+                f"{name!r:.40}; give a sensor, and a number or a time as 2024-01-31 10:00:00"
+            )
+        return Reading(line, when, name, numbers.row([cells[value]], line, [value])[0])
+
     for rows in batches:
-        batch = []
-        for line, cells in rows:
-            when, name = _seconds(cells[time].strip(), clock), cells[sensor].strip()
-            if not math.isfinite(when) or not name:
-                raise ValueError(
-                    f"{table.unit} {line} has the time {cells[time]!r:.40} and the sensor "
-                    f"{name!r:.40}; give a sensor, and a number or a time as 2024-01-31 10:00:00"
-                )
-            batch.append(Reading(line, when, name, numbers.row([cells[value]], line, [value])[0]))
-        yield batch
+        yield from Feed(itertools.starmap(reading, rows), False, len(rows)).batches()
 
 
 def _seconds(cell: str, numbers: Numbers) -> float:
     try:
         if numbers.is_number(cell):
             return float(cell.replace(",", "."))
-        cell = cell.replace("/", "-")
+        cell = re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", cell)
+        cell = re.sub(r"(?<=^.{11})(\d\d)[-.](\d\d)[-.](?=\d\d)", r"\1:\2:", cell)
         moment = datetime.fromisoformat(f"1970-01-01 {cell}" if cell[2:3] == ":" else cell)
     except ValueError:
         return math.nan
@@ -113,6 +139,8 @@ def _rounds(
     for batch in batches:
         for line, time, sensor, value in batch:
             if time < start - span:
+                if done := len(rows) - (len(heard) < len(names)):
+                    yield Block(lines[:done], np.array(rows[:done]))
                 raise ValueError(f"{table.unit} {line} goes back in time; sort the log by time")
             if sensor not in places:
                 if not late:

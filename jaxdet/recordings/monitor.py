@@ -20,8 +20,9 @@ from jaxdet.model.memory import attack_state
 from jaxdet.model.network import MISSING
 from jaxdet.model.scenario import Scenario, warn_of_rounding
 from jaxdet.model.words import checked_reports, decode
+from jaxdet.recordings.baseline import tamed
 from jaxdet.recordings.calibration import Calibration
-from jaxdet.recordings.doubts import Plausibility, listing
+from jaxdet.recordings.doubts import Plausibility, Watch, listing
 from jaxdet.recordings.table import block_rows
 
 _FEW_ROWS = 8
@@ -81,7 +82,7 @@ class Monitor:
         detector: The detector, for blocks of words; or a `Calibration`, for blocks of readings.
         scenario: The sensors that the detector hears, and the attack that is expected.
         names: The name of each column.
-        baseline: How many of the first rounds the calibration was fitted to.
+        baseline: The readings that the calibration was fitted to, with which the blocks start.
         secret: The key that decodes the words, if they are encoded.
         passage: What happens to the words after that.
     """
@@ -92,20 +93,24 @@ class Monitor:
         scenario: Scenario,
         names: list[str],
         *,
-        baseline: int = 0,
+        baseline: np.ndarray | None = None,
         secret: Array | None = None,
         passage: Passage | None = None,
     ) -> None:
         self.calibration = detector if isinstance(detector, Calibration) else None
         self.detector = detector.detector if isinstance(detector, Calibration) else detector
         self.network, self.columns, self.names = scenario.network, names, names
-        self.baseline, self.secret, self.passage = baseline, secret, passage
+        self.secret, self.passage, self.watch = secret, passage, None
+        self.baseline = np.empty((0, len(names))) if baseline is None else baseline
         self.state = check_detector(self.detector, self.network)
         # Missing rounds change no built-in state, but a user's detector may count them.
         self.pads = is_built_in(self.detector) and not isinstance(self.detector, Mismatched)
         if self.calibration is not None:
             self.state = None
             self.names = list(itertools.compress(names, self.calibration.baseline.usable))
+            if baseline is not None:
+                quiet = tamed(baseline, self.calibration.baseline.wild)
+                self.watch = Watch(quiet, drifts=self.calibration.difference)
         self.rounds = self.alarms = self.baseline_alarms = 0
         self.gaps = self.undecided = self.sparse = self.short_blocks = 0
         self.verdicts: dict[str, np.ndarray] = {}
@@ -125,7 +130,7 @@ class Monitor:
             for start in range(0, len(block), rows):
                 piece = block[start : start + rows]
                 reports, decision = self._decide(piece, rows if self.pads else len(piece))
-                self._count(reports, decision)
+                self._count(piece, reports, decision)
                 yield decision
 
     def _piece_rows(self, block: np.ndarray) -> int:
@@ -157,11 +162,14 @@ class Monitor:
             self.state, decision = self.calibration.detect(padded, self.state, through=deliver)
         return jax.tree.map(lambda x: np.asarray(x)[: len(piece)], (reports, decision))
 
-    def _count(self, reports: np.ndarray, decision: Any) -> None:
+    def _count(self, piece: np.ndarray, reports: np.ndarray, decision: Any) -> None:
         rounds = self.rounds + np.arange(len(reports))
         self.rounds += len(reports)
         self.alarms += int(decision.detected.sum())
-        self.baseline_alarms += int(decision.detected[rounds < self.baseline].sum())
+        later = rounds >= len(self.baseline)
+        self.baseline_alarms += int(decision.detected[~later].sum())
+        if self.watch is not None and later.any():
+            self.watch.add(piece[later], decision.detected[later].astype(bool))
         self.gaps += int((reports == MISSING).sum())
         self.undecided += int(np.isposinf(decision.threshold).sum())
         absent = (reports[:, self.network.n_reference :] == MISSING).mean(1)
@@ -191,15 +199,38 @@ class Monitor:
                 f"{'; '.join(doubts)}. That is more than the attack explains: {name} may have "
                 "taken a lasting event for lying, and gone quiet. Compare --detector lmpt."
             )
-        return warnings
+        return [*warnings, *self.unheeded()]
+
+    def unheeded(self, first_round: int = 0) -> Iterator[str]:
+        """Warnings of the sensors that the watch has found since a round."""
+        if self.watch is None or self.calibration is None:
+            return
+        hint = " Whitening hides a lasting step: compare --no-whiten."
+        hints = hint if self.calibration.whitening.order.any() else "", ""
+        for trouble, found, hint in zip(Watch.TROUBLES, self.watch.found, hints, strict=True):
+            if names := list(itertools.compress(self.columns, new := found >= first_round)):
+                yield (
+                    f"{len(names):,} of {len(self.columns):,} sensors {trouble} while few or no "
+                    f"alarms rang, first by round {found[new].min():,}: {listing(names, 20)}.{hint}"
+                )
 
     def _baseline_warnings(self, fit: Calibration) -> Iterator[str]:
-        pfa = pfa_of(fit.detector)
+        pfa, rows = pfa_of(fit.detector), len(self.baseline)
+        if rows and (wild := fit.baseline.wild) is not None:
+            rounds = [str(number) for number in np.flatnonzero(wild.any(1))]
+            names = [self.columns[sensor] for sensor in np.flatnonzero(wild.any(0))]
+            values, counts = np.unique(self.baseline[wild], return_counts=True)
+            value = str(values[counts.argmax()]).removesuffix(".0")
+            yield (
+                f"the fit left out wild readings in {len(rounds):,} of the baseline's rounds "
+                f"({listing(rounds, 10)}), from {listing(names, 5)}. Later ones may raise alarms. "
+                f"If {value} marks a gap, give --missing {value}."
+            )
         if fit.rounds_short:
             yield (
-                f"a baseline of {self.baseline:,} rows is too short for pfa {float(pfa):g}, so the "
+                f"a baseline of {rows:,} rows is too short for pfa {float(pfa):g}, so the "
                 f"decision level is extrapolated. Give --baseline "
-                f"{self.baseline + fit.rounds_short} or more, or a larger --pfa."
+                f"{rows + fit.rounds_short} or more, or a larger --pfa."
             )
         if drifting := list(itertools.compress(self.names, fit.drifting)):
             cure = (

@@ -13,25 +13,53 @@ import numpy as np
 
 from jaxdet.files.documents import guess_encoding, text_lines
 from jaxdet.model.network import MISSING, Network
-from jaxdet.recordings.binary import MAX_VALUES, array_format, is_workbook, read_array, sheet_lines
+from jaxdet.recordings.binary import (
+    MAX_VALUES,
+    array_format,
+    is_workbook,
+    parquet_indices,
+    read_array,
+    sheet_lines,
+)
 from jaxdet.recordings.long import pivot
-from jaxdet.recordings.table import Block, Layout, Numbers, Table, describe, sensor_columns
+from jaxdet.recordings.table import (
+    Block,
+    Layout,
+    Numbers,
+    Table,
+    backward_column,
+    describe,
+    dropped_columns,
+    sensor_columns,
+)
 from jaxdet.recordings.text import read_text
 
 _LONGEST_RUN_OF_READINGS = 4  # a first row of 1, 2, 3, 4, 5 is taken for a header
 
 
 class Recording:
-    """The sensors' columns of a table: words for a `network`, or readings without one."""
+    """The sensors' columns of a table: words for a `network`, or readings without one.
 
-    def __init__(self, table: Table, layout: Layout, network: Network | None) -> None:
-        self.table, self.gap = table, Numbers(layout).gap_value
+    It is `live` if it comes from a pipe. A fault is raised after the rounds that come before it.
+    """
+
+    def __init__(self, table: Table, layout: Layout, network: Network | None, live: bool) -> None:
+        self.table, self.live, gaps = table, live, Numbers(layout).gap_values
+        with np.errstate(over="ignore"):  # a float32 file holds a rounded copy of a gap's mark
+            self.gaps = np.append(gaps, gaps.astype(np.float32))
         self.top = 0 if network is None else network.n_words - 1
         expected = None if network is None else network.n_sensors
         self.columns = sensor_columns(table, layout, expected, self.top)
         self.blank: list[int] = []
         if network is not None:
             self._match(network.n_sensors)
+        others = sorted(set(range(len(table.labels))) - set(self.columns))
+        time = backward_column(table, others)
+        self.backward = time is not None and time not in dropped_columns(table, layout)
+        if time is not None:
+            done = "read them from the last to the first; --drop-columns of it keeps their order"
+            done = done if self.backward else "kept their order, since it is in --drop-columns"
+            table.notes.append(f"The rows are newest first by {describe(table, time)}: {done}.")
 
     def _match(self, n_sensors: int) -> None:
         table, last = self.table, self.columns[-1]
@@ -62,19 +90,19 @@ class Recording:
         return [(header and header[column]) or f"column {column + 1}" for column in self.columns]
 
     def _blocks(self) -> Iterator[Block]:
-        for lines, values in self.table.blocks(self.columns + self.blank):
-            stray = np.zeros(values.shape, bool)
-            stray[:, len(self.columns) :] = ~np.isnan(values[:, len(self.columns) :])
-            self._refuse(Block(lines, values), stray, "makes the row ragged; check --drop-columns")
-            values = values[:, : len(self.columns)]
-            # A float32 file holds a rounded copy of the value that marks its gaps.
-            with np.errstate(over="ignore"):
-                gaps = (values == self.gap) | (values == np.float32(self.gap))
-            yield Block(lines, np.where(gaps, np.nan, values))
+        blocks, n = self.table.blocks(self.columns + self.blank), len(self.columns)
+        for block in _reversed(blocks) if self.backward else blocks:
+            stray = ~np.isnan(block.values) & (np.arange(block.values.shape[1]) >= n)
+            for values in self._until(block, stray, "makes the row ragged; check --drop-columns"):
+                gaps = np.isin(values[:, :n], self.gaps)
+                yield Block(block.lines, np.where(gaps, np.nan, values[:, :n]))
 
-    def _refuse(self, block: Block, bad: np.ndarray, fault: str) -> None:
-        if bad.any():
-            row, index = np.argwhere(bad)[0]
+    def _until(self, block: Block, bad: np.ndarray, fault: str) -> Iterator[np.ndarray]:
+        """The block's rounds before its first bad value, and then the refusal of that."""
+        row, index = np.argwhere(bad)[0] if bad.any() else (len(bad), None)
+        if row:
+            yield block.values[:row]
+        if index is not None:
             column = describe(self.table, (self.columns + self.blank)[index])
             value = block.values[row, index]
             raise ValueError(f"{self.table.unit} {block.lines[row]}, {column}: {value:g} {fault}")
@@ -84,9 +112,9 @@ class Recording:
         like_words = True
         for block in self._blocks():
             values = block.values
-            self._refuse(block, np.isinf(values), "is no reading; mark gaps with --missing")
             like_words &= bool(np.isin(values[~np.isnan(values)], range(-1, 9)).all())
-            yield values
+            fault = "is no reading; mark gaps with --missing"
+            yield from self._until(block, np.isinf(values), fault)
         if like_words:
             self.table.notes.append("The values look like words; if so, give --scenario alone.")
 
@@ -107,14 +135,25 @@ class Recording:
                     "so give --baseline ROWS if these are raw readings, --missing if it marks a "
                     "gap, or --header if the line holds names"
                 )
-            self._refuse(block, bad, f"is not a word from {first} to {top}, {cure}")
-            yield np.where(gaps, MISSING, values - first).astype(np.int32)
+            for good in self._until(block, bad, f"is not a word from {first} to {top}, {cure}"):
+                yield np.where(gaps[: len(good)], MISSING, good - first).astype(np.int32)
         if first_word is None and not zero_seen:
             self.table.notes.append("No word is 0; if they count from 1, give --first-word 1.")
         if not top_seen:
             self.table.notes.append(
                 f"No word is {top}, the highest; check the thresholds or --bits."
             )
+
+
+def _reversed(blocks: Iterator[Block]) -> Iterator[Block]:
+    held, size = [], 0
+    for lines, values in blocks:
+        held.append(Block(lines[::-1], values[::-1]))
+        if (size := size + values.size) > MAX_VALUES:
+            raise ValueError(
+                f"its rows are newest first, with over {MAX_VALUES:,} values; sort them by time"
+            )
+    return reversed(held)
 
 
 @contextmanager
@@ -133,8 +172,10 @@ def open_recording(path: Path, layout: Layout, network: Network | None) -> Itera
         if kind is not None:
             file = _seekable(head, file)
             if kind == "parquet" or (kind == "npz" and is_workbook(file)):
+                indices = parquet_indices(file) if kind == "parquet" else []
                 cells = replace(layout, delimiter="\t", header=kind == "parquet" or layout.header)
                 table = read_text(sheet_lines(file, kind, layout.array), cells, largest, False)
+                table = table._replace(indices=indices)
             else:
                 table = read_array(file, kind, layout)
         elif layout.array is not None:
@@ -144,8 +185,11 @@ def open_recording(path: Path, layout: Layout, network: Network | None) -> Itera
             lines = text_lines(stream, layout.encoding or guess_encoding(head))
             table = read_text(lines, layout, largest, live)
         if layout.long is not None:
-            table, layout = pivot(table, layout), replace(layout, index=False, wide=True, long=None)
-        yield Recording(table, layout, network)
+            table, layout = (
+                pivot(table, layout, live),
+                replace(layout, index=False, wide=True, long=None),
+            )
+        yield Recording(table, layout, network, live)
 
 
 def split_baseline(

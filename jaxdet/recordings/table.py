@@ -21,7 +21,12 @@ INDEX_NAME = re.compile(
 )
 STAMP = re.compile(r"\s*\d+[-/:.]\d")  # how a date or a time starts
 _GAPS = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"}
-_NUMBER = re.compile(r"[+-]?((\d+([.,]\d+)*\.?|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
+_CLOCK = re.compile(r"\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"(?!\d+\.\d\d?\.\d)"  # that is a date or a time, since thousands come in threes
+    r"[+-]?((\d+([.,]\d+)*\.?|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)",
+    re.IGNORECASE | re.ASCII,
+)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _GROUPED = {
     ".": re.compile(r"[+-]?\d{1,3}(,\d{3})+(\.\d*)?"),
@@ -50,6 +55,7 @@ class Table(NamedTuple):
         notes: What was skipped or assumed, to be told to the user. Reading may add to it.
         texts: The cells of `sample` as written, if the file is text.
         cells: Batches of all such rows with their lines, to be read in place of `blocks`.
+        indices: The names of the columns that the file itself calls an index.
     """
 
     header: list[str] | None
@@ -60,6 +66,7 @@ class Table(NamedTuple):
     notes: list[str]
     texts: Sequence[list[str]] = ()
     cells: Iterator[list[tuple[int, list[str]]]] | None = None
+    indices: Sequence[str] = ()
 
 
 def block_rows(width: int) -> int:
@@ -78,8 +85,8 @@ class Layout:
     skip_rows: int = 0
     transpose: bool = False
     array: str | None = None
-    missing: str | None = None
-    drop_columns: str | None = None
+    missing: Sequence[str] | None = None
+    drop_columns: Sequence[str] | None = None
     index: bool | None = None
     long: str | None = None
     wide: bool = False
@@ -91,6 +98,9 @@ class Layout:
         if text is not None and (len(text) != 1 or text in '"\r\n'):
             raise ValueError(f"delimiter is {text!r}; give one character, or tab or space")
         object.__setattr__(self, "delimiter", text)
+        for name in ("missing", "drop_columns"):
+            if isinstance(one := getattr(self, name), str):
+                object.__setattr__(self, name, [one])
         if self.decimal:
             checks.choice("decimal", self.decimal, (".", ","))
         checks.integer("skip_rows", self.skip_rows, 0, 2**62)
@@ -106,10 +116,10 @@ class Numbers:
 
     def __init__(self, layout: Layout) -> None:
         self.mark, self.stated = layout.decimal, layout.decimal is not None
-        missing = trim(layout.missing or "")
-        numeric = _NUMBER.fullmatch(missing)
-        self.gap_value = float(missing.replace(",", ".")) if numeric else math.nan
-        self.gaps = _GAPS if numeric else _GAPS | {missing.lower()}
+        self.long, marks = layout.long is not None, set(map(trim, layout.missing or ()))
+        numeric = set(filter(_NUMBER.fullmatch, marks))
+        self.gap_values = np.array([float(mark.replace(",", ".")) for mark in numeric])
+        self.gaps = _GAPS | {mark.lower() for mark in marks - numeric}
 
     def is_number(self, cell: str) -> bool:
         """Whether the cell holds a number, with either decimal mark."""
@@ -149,9 +159,10 @@ class Numbers:
             return math.nan
         place = f"line {line}, column {column + 1}: {cell!r:.40}"
         if not _NUMBER.fullmatch(cell):
+            drop = "" if self.long else f", --drop-columns {column + 1} if the column is no sensor"
             raise ValueError(
-                f"{place} is not a number; give --missing if it marks a gap, --drop-columns "
-                f"{column + 1} if the column is no sensor, or --skip-rows if the line is no round"
+                f"{place} is not a number; give --missing if it marks a gap{drop}, or delete the "
+                "line if it is no round"
             )
         if self.stated and self.mark and _GROUPED[self.mark].fullmatch(cell):
             cell = cell.replace("," if self.mark == "." else ".", "")
@@ -165,6 +176,11 @@ class Numbers:
         return float(cell.replace(",", "."))
 
 
+def dropped_columns(table: Table, layout: Layout) -> set[int]:
+    """The columns of `--drop-columns`."""
+    return {c for text in layout.drop_columns or () for c in listed(table, text, "--drop-columns")}
+
+
 def sensor_columns(table: Table, layout: Layout, n_sensors: int | None, top: int) -> list[int]:
     """The columns left after `--drop-columns`, text, and any index or time.
 
@@ -174,7 +190,7 @@ def sensor_columns(table: Table, layout: Layout, n_sensors: int | None, top: int
         n_sensors: How many there should be, for words; None for readings.
         top: The highest word.
     """
-    dropped = listed(table, layout.drop_columns or "", "--drop-columns") | _sweep_columns(table)
+    dropped = dropped_columns(table, layout) | _sweep_columns(table)
     columns = [column for column in range(len(table.labels)) if column not in dropped]
     offered = columns.copy()
     if layout.index:
@@ -204,9 +220,32 @@ def sensor_columns(table: Table, layout: Layout, n_sensors: int | None, top: int
 
 
 def _is_time(table: Table, column: int) -> bool:
-    values = table.sample[:, column]
-    named = table.header and INDEX_NAME.fullmatch(table.header[column])
-    return _trends(values) or bool(named and (np.diff(values) >= 0).all())
+    values, name = table.sample[:, column], table.header[column] if table.header else "?"
+    steps = np.diff(values)
+    named = INDEX_NAME.fullmatch(name) and ((steps >= 0).all() or (steps <= 0).all())
+    return name in table.indices or _trends(values) or bool(named)
+
+
+def backward_column(table: Table, others: list[int]) -> int | None:
+    """A column that shows the rows to be newest first, among these that are no sensors."""
+    times = [c for c in others if table.labels[c] and STAMP.match(table.texts[-1][c])]
+    if times:  # in any format, the first field to change is seldom one that wraps round
+        stamps = (" ".join(row[c] for c in times) for row in table.texts)
+        keys = [list(map(int, re.findall(r"\d{1,18}", stamp))) for stamp in stamps]
+    else:
+        times = [c for c in others if _is_time(table, c)]
+        times = [c for c in times if not _is_row_label(table, c)] or times
+        keys = table.sample[:, times].tolist()
+    falls = [later < earlier for earlier, later in itertools.pairwise(keys) if later != earlier]
+    return times[0] if len(falls) > 1 and np.mean(falls) > 0.8 else None
+
+
+def _is_row_label(table: Table, column: int) -> bool:
+    """Whether it is the nameless index that pandas or R writes, which may be in any order."""
+    if not table.header or not any(table.header):
+        return False
+    name = table.header[column]
+    return name.startswith("__index_level_") or (not column and name in ("", "Unnamed: 0"))
 
 
 def _sweep_columns(table: Table) -> set[int]:
@@ -236,9 +275,12 @@ def _refuse_long(table: Table, columns: list[int], left_out: list[int]) -> None:
 
     cure = "give --long TIME,SENSOR,VALUE if a row is one reading, or --wide if it is a round"
     whole = (table.sample == np.round(table.sample)).all(0)
+    columns = [c for c in columns if table.labels[c] or not _is_row_label(table, c)]
     for column in columns:
-        if (table.labels[column] or whole[column]) and _cycles(cells(column)):
+        named = table.labels[column] and not _CLOCK.fullmatch(cells(column)[-1])
+        if (named or whole[column]) and _cycles(cells(column)):
             raise ValueError(f"{describe(table, column)} cycles like a sensor's id; {cure}")
+    left_out = [column for column in left_out if column in columns]
     times = [c for c in left_out if not table.labels[c] or STAMP.match(cells(c)[-1])]
     stamps = list(zip(*map(cells, times), strict=True))
     if len(stamps) >= _TRENDING_ROWS and len(set(stamps)) <= 0.6 * len(stamps):
@@ -262,7 +304,11 @@ def describe(table: Table, column: int) -> str:
 
 
 def _trends(values: np.ndarray) -> bool:
-    steps = np.diff(values[np.isfinite(values)])
+    """Whether it only rises, or runs back as a count or a Unix time does and no battery."""
+    values = values[np.isfinite(values)]
+    steps = np.diff(values)
+    if len(steps) and ((values > 1e9).all() or np.allclose(steps, steps[0], 1e-6, 0)):
+        steps = steps * np.sign(steps.sum())
     return bool((steps >= 0).all() and (steps > 0).sum() >= _TRENDING_ROWS)
 
 
@@ -271,10 +317,12 @@ def _is_index(table: Table, column: int, top: int | None) -> bool:
     name = table.header[column] if table.header else None
     if table.labels[column] or _trends(values) or INDEX_NAME.fullmatch(name or "?"):
         return True
+    if _is_row_label(table, column):
+        return True
     if not np.isfinite(values).all():
         return False
     steps = np.diff(values)
-    counts = values[0] in (0, 1) and (steps == 1).all() and (len(values) > 2 or name == "")
+    counts = values[0] in (0, 1) and (steps == 1).all() and len(values) > 2
     # With a column to spare, one that rises and holds something other than words is enough.
     no_words = top is not None and not np.isin(values, range(-1, top + 2)).all()
     return bool(counts or (no_words and (steps > 0).all()))

@@ -23,52 +23,6 @@ from jaxdet.recordings.table import (
     block_rows,
 )
 
-Item = TypeVar("Item")
-
-
-class Feed(Generic[Item]):
-    """Items in order. If `live`, a thread waits for them, so that a batch need not."""
-
-    def __init__(self, items: Iterator[Item], live: bool, capacity: int) -> None:
-        self.items, self.live, self.ended = items, live, False
-        self.arrived: queue.Queue[Item | Exception] = queue.Queue(capacity)
-        if live:
-            threading.Thread(target=self._fill, daemon=True).start()
-
-    def _fill(self) -> None:
-        try:
-            while True:
-                self.arrived.put(next(self.items))
-        except Exception as error:  # the end too; `take` deals with it
-            self.arrived.put(error)
-
-    def take(self, most: int, seconds: float, least: int = 1) -> list[Item]:
-        """Up to `most` items, waiting `seconds` once there are `least`. Empty at the end."""
-        if not self.live:
-            return list(itertools.islice(self.items, most))
-        batch: list[Item] = []
-        deadline = time.monotonic() + seconds
-        while len(batch) < most and not self.ended:
-            wait = None if len(batch) < least else max(0, deadline - time.monotonic())
-            try:
-                item = self.arrived.get(timeout=wait)
-            except queue.Empty:
-                break
-            if isinstance(item, StopIteration):
-                self.ended = True
-            elif isinstance(item, Exception):
-                raise item
-            else:
-                batch.append(item)
-                if len(batch) == least:
-                    deadline = time.monotonic() + seconds
-        return batch
-
-    def rest(self) -> Iterator[Item]:
-        """The remaining items, one by one."""
-        return itertools.chain.from_iterable(iter(lambda: self.take(self.arrived.maxsize, 0), []))
-
-
 MAX_TRANSPOSED_CELLS = 2**24
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -81,17 +35,70 @@ _SAMPLE_SECONDS, _BLOCK_SECONDS = 0.5, 0.05  # how long a pipe is given to fill 
 
 Line = tuple[int, str]
 Row = tuple[int, list[str]]
+Item = TypeVar("Item")
+
+
+class Feed(Generic[Item]):
+    """Items in order. If `live`, a thread waits for them, so that a batch need not.
+
+    A fault in making an item is raised only once the items before it have been taken.
+    """
+
+    def __init__(self, items: Iterator[Item], live: bool, capacity: int) -> None:
+        self.items, self.live = items, live
+        self.end: Exception | None = None
+        self.arrived: queue.Queue[Item | Exception] = queue.Queue(capacity)
+        if live:
+            threading.Thread(target=self._fill, daemon=True).start()
+
+    def _next(self) -> Item | Exception:
+        try:
+            return next(self.items)
+        except Exception as error:  # the end too; `take` deals with it
+            return error
+
+    def _fill(self) -> None:
+        while not isinstance(item := self._next(), Exception):
+            self.arrived.put(item)
+        self.arrived.put(item)
+
+    def take(self, most: int, seconds: float, least: int = 1) -> list[Item]:
+        """Up to `most` items, waiting `seconds` once there are `least`. Empty at the end."""
+        batch: list[Item] = []
+        deadline = time.monotonic() + seconds
+        while len(batch) < most and self.end is None:
+            wait = None if len(batch) < least else max(0, deadline - time.monotonic())
+            try:
+                item = self.arrived.get(timeout=wait) if self.live else self._next()
+            except queue.Empty:
+                break
+            if isinstance(item, Exception):
+                self.end = item
+            else:
+                batch.append(item)
+                if len(batch) == least:
+                    deadline = time.monotonic() + seconds
+        if not batch and self.end is not None and not isinstance(self.end, StopIteration):
+            raise self.end
+        return batch
+
+    def batches(self, seconds: float = 0) -> Iterator[list[Item]]:
+        """The remaining items, in batches up to the capacity."""
+        return iter(lambda: self.take(self.arrived.maxsize, seconds), [])
 
 
 def read_text(text: Iterable[str], layout: Layout, largest_word: int, live: bool) -> Table:
-    """The table in a text. A first row that counts past `largest_word` is a header of numbers."""
-    numbers, notes = Numbers(layout), list[str]()
-    lines: Iterator[Line] = (
-        (number, line)
-        for number, line in itertools.islice(enumerate(text, 1), layout.skip_rows, None)
-        if line.strip() and not _COMMENT.match(line)
-    )
-    feed = Feed(lines, live, _FEWEST_LINES)
+    """The table in a text. A first row that counts is a header, unless the others are as small."""
+    numbers, notes, unended = Numbers(layout), list[str](), set[int]()
+
+    def lines() -> Iterator[Line]:
+        for number, line in itertools.islice(enumerate(text, 1), layout.skip_rows, None):
+            if not line.endswith("\n"):
+                unended.add(number)
+            if line.strip() and not _COMMENT.match(line):
+                yield number, line.rstrip("\n")
+
+    feed = Feed(lines(), live, _FEWEST_LINES)
     first = feed.take(_FEWEST_LINES, 0, _FEWEST_LINES)
     longest = max((len(line) for _, line in first), default=1)
     if (more := min(SAMPLE_ROWS, _SAMPLE_CHARACTERS // longest) - len(first)) > 0:
@@ -102,38 +109,55 @@ def read_text(text: Iterable[str], layout: Layout, largest_word: int, live: bool
     delimiter = delimiter or max(_DELIMITERS, key=lambda d: _fit(first[-8:], d, numbers))
     # A pipe's sample must not wait for more lines, if some of these give no row.
     sample = list(_filled(_split(first, delimiter), notes))
-    rows = _filled(_split(feed.rest(), delimiter), notes)
+    rows = _filled(_split(itertools.chain.from_iterable(feed.batches()), delimiter), notes)
     if layout.transpose:
         sample, rows = _transposed(itertools.chain(sample, rows), numbers), iter(())
-    header, sample, width = _split_header(sample, layout.header, numbers, largest_word, notes)
+    width = _usual_width(sample, numbers)
+    # Read as a stream, a row is refused in its turn. Until then it must not mislead.
+    whole = (len(cells) == width and any(map(numbers.is_number, cells)) for _, cells in sample)
+    full = max(itertools.compress(itertools.count(), whole))
+    header, start = _split_header(sample[: full + 1], width, layout, numbers, largest_word, notes)
+    # Only a header that the user had to point out can be mistaken for a round.
+    tops = [cells for _, cells in sample[:start]]
+    tops = [cells for cells in tops if not layout.header or any(map(numbers.is_text, cells))]
+    judged = [row for row in sample[start:] if len(row[1]) >= width and row[1] not in tops]
     if delimiter != ";":
-        numbers.check_commas(sample)
+        numbers.check_commas(judged)
 
-    def batches() -> Iterator[list[Row]]:
-        size, every = block_rows(width), itertools.chain(sample, rows)
-        source = Feed(every, live, size)
-        while batch := source.take(size, _BLOCK_SECONDS):
-            for line, cells in batch:
+    def rounds() -> Iterator[Row]:
+        told = False
+        for line, cells in itertools.chain(sample[start:], rows):
+            if cells in tops:
+                if not told:
+                    notes.append(f"Skipped the header wherever it comes again, as on line {line}.")
+                told = True
+            elif line in unended and len(cells) < width:
+                notes.append(f"Skipped line {line}, the last, which is cut short.")
+            else:
                 _check_width(line, cells, width)
                 if _SUMMARY.fullmatch(cells[0].strip()):
                     raise ValueError(f"line {line} is a {cells[0]!r} and no round; delete it")
-            yield batch
+                yield line, cells
+
+    def batches(items: Iterator[Item]) -> Iterator[list[Item]]:
+        yield from Feed(items, live, block_rows(width)).batches(_BLOCK_SECONDS)
 
     def blocks(columns: list[int]) -> Iterator[Block]:
-        for batch in batches():
-            values = [numbers.row([row[c] for c in columns], line, columns) for line, row in batch]
-            yield Block([line for line, _ in batch], np.array(values))
+        parsed = ((n, numbers.row([row[c] for c in columns], n, columns)) for n, row in rounds())
+        for batch in batches(parsed):
+            yield Block([line for line, _ in batch], np.array([values for _, values in batch]))
 
-    for line, cells in sample:
-        _check_width(line, cells, width)
-    cells_by_column = list(zip(*(cells[:width] for _, cells in sample[:SAMPLE_ROWS]), strict=True))
+    texts = [cells for _, cells in judged[:SAMPLE_ROWS]]
+    if not texts:
+        raise ValueError("found no rows of numbers; check --delimiter, and --drop-columns of text")
+    cells_by_column = list(zip(*(cells[:width] for cells in texts), strict=True))
     labels = [
         any(map(numbers.is_text, cells)) and not any(map(numbers.is_number, cells))
         for cells in cells_by_column
     ]
     rough = np.array([[_roughly(cell, numbers) for cell in cells] for cells in cells_by_column])
-    unit, texts = "column" if layout.transpose else "line", [row for _, row in sample[:SAMPLE_ROWS]]
-    return Table(header, rough.T, labels, blocks, unit, notes, texts, batches())
+    unit = "column" if layout.transpose else "line"
+    return Table(header, rough.T, labels, blocks, unit, notes, texts, batches(rounds()))
 
 
 def _roughly(cell: str, numbers: Numbers) -> float:
@@ -220,10 +244,10 @@ def _transposed(rows: Iterable[Row], numbers: Numbers) -> list[Row]:
 
 
 def _split_header(
-    rows: list[Row], header: bool | None, numbers: Numbers, largest_word: int, notes: list[str]
-) -> tuple[list[str] | None, list[Row], int]:
-    """The names, the rows of data, and their width."""
-    width = _usual_width(rows, numbers)
+    rows: list[Row], width: int, layout: Layout, numbers: Numbers, largest: int, notes: list[str]
+) -> tuple[list[str] | None, int]:
+    """The names, and how many rows come before the data."""
+    header = layout.header
 
     def is_data(cells: list[str]) -> bool:
         texts, values = sum(map(numbers.is_text, cells)), sum(map(numbers.is_number, cells))
@@ -244,7 +268,16 @@ def _split_header(
         unnamed_index = not cells[0].strip() or numbers.is_text(cells[0])
         names = [cell.strip() for cell in cells[unnamed_index:width]]
         runs = (range(first, first + len(names)) for first in (0, 1))
-        return any(names == list(map(str, run)) and run.stop - 1 > largest_word for run in runs)
+        if not names or not any(names == list(map(str, run)) for run in runs):
+            return False
+        if int(names[-1]) > largest or (not cells[0].strip() and is_index(rows[-1][1][0])):
+            return True
+        later = [_roughly(c, numbers) for _, row in rows[start + 1 :] for c in row[unnamed_index:]]
+        alike = [value in range(-1, largest + 1) for value in later if not np.isnan(value)]
+        return sum(alike) < len(alike) / 4
+
+    def is_index(cell: str) -> bool:
+        return numbers.is_text(cell) or _roughly(cell, numbers) > largest
 
     start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
     named = start > 0 and _could_name(rows[start - 1][1], width)
@@ -255,8 +288,6 @@ def _split_header(
     ):
         notes.append(f"Took line {rows[start][0]} for a header; --no-header makes it a round.")
         start, named = start + 1, True
-    if start == len(rows):
-        raise ValueError("found no rows of numbers; check --delimiter, and --drop-columns of text")
     if named and header is False:
         start, named = start - 1, False
     # Of several lines that could name the columns, the later ones give units.
@@ -267,7 +298,7 @@ def _split_header(
         notes.append(f"Skipped the title, up to line {rows[top - 1][0]}.")
     names = [cell.strip() for cell in rows[top][1][:width]] if named else None
     # R and others leave the index column out of the header.
-    return names and [""] * (width - len(names)) + names, rows[start:], width
+    return names and [""] * (width - len(names)) + names, start
 
 
 def _could_name(cells: list[str], width: int) -> bool:

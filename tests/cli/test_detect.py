@@ -101,6 +101,7 @@ def test_the_plots_envelope_keeps_every_spike():
         ("--scenario s.toml --sensors 39", "40 columns, but n_sensors is 39"),
         ("--scenario s.toml --calibration saddlepoint", "--detector lmpt or lrt"),
         ("--scenario s.toml --difference", "give --baseline ROWS"),
+        ("--scenario s.toml --no-whiten", "--no-whiten is for raw readings"),
         ("--baseline 2000", "only 1500 rounds"),
         ("--baseline 50 --drop-columns 0", "from 1 to 40"),
         ("--baseline 50 --detector lmptrs", "n_reference is 0"),
@@ -108,3 +109,13 @@ def test_the_plots_envelope_keeps_every_spike():
 )
 def test_bad_input_is_one_line(refusal, words, flags, message):
     assert message in refusal(f"detect words.csv {flags}")
+
+
+def test_repeated_flags_add_up_and_rounds_before_a_bad_line_are_printed(command, words):
+    lines = [",".join([*map(str, row), "7", "9"]) for row in words[:1100]]
+    lines[1030], lines[1031] = "x" + lines[1030][1:], "y" + lines[1031][1:]
+    Path("gaps.csv").write_text("\n".join(lines))
+    line = "detect gaps.csv --scenario s.toml --drop-columns 41 --drop-columns 42 --missing x"
+    stopped, whole = command(line), command(f"{line} --missing y")
+    assert (stopped.code, whole.code) == (2, 0) and "line 1032" in stopped.err
+    assert stopped.out.splitlines() == whole.out.splitlines()[:1032]

@@ -2,6 +2,7 @@
 
 import io
 import os
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -276,3 +277,171 @@ def test_text_in_a_long_log_does_not_hide_its_delimiter_or_first_row(read):
     np.testing.assert_array_equal(read(content, None, long="t,id,x").ravel(), np.arange(9) + 0.5)
     with pytest.raises(ValueError, match="line 2, column 3: 'x' is not a number"):
         read(content.replace("0,5", "x"), None, long="1,2,3")
+
+
+def frame(rounds=260, sensors=3, every="37min"):
+    values = np.random.default_rng(rounds).normal(-40, 3, (rounds, sensors)).round(2)
+    times = pd.date_range("2023-12-29", periods=rounds, freq=every, name="time")
+    return pd.DataFrame(values, times, [f"s{i}" for i in range(sensors)])
+
+
+FRAME = frame()
+LINES = FRAME.to_csv().splitlines(keepends=True)
+LOG = FRAME.rename_axis(columns="id").stack().rename("x").reset_index()
+LONG = {"long": "time,id,x"}
+BLANK = np.r_[0:20, 0:240]  # the index of two frames, one after the other
+
+
+def stamped(style, table=FRAME):
+    return table.set_axis(table.index.strftime(style).rename("when"))
+
+
+def with_dimension(size):
+    source, buffer = zipfile.ZipFile(io.BytesIO(saved(FRAME.to_excel))), io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b'ref="A1:D261"', b'ref="%b"' % size))
+    assert size in zipfile.ZipFile(buffer).read("xl/worksheets/sheet1.xml")
+    return buffer.getvalue()
+
+
+def by_date_and_time():
+    times = frame(every="3h").index
+    return FRAME.set_axis(pd.MultiIndex.from_arrays([times.date, times.time], names=["day", "at"]))
+
+
+UNTIDY = {
+    "numbered header": (lambda: pd.DataFrame(FRAME.values).to_csv(), "for a header"),
+    "numbers alone": (lambda: pd.DataFrame(FRAME.values).to_csv(index=False), "for a header"),
+    "few rows stated": (lambda: with_dimension(b"A1:D99"), ""),
+    "one cell stated": (lambda: with_dimension(b"A1"), ""),
+    "stored index": (lambda: saved(FRAME.set_axis(BLANK).to_parquet), "as an index"),
+    "named index": (
+        lambda: saved(FRAME.set_axis(pd.Index(BLANK[::-1] ** 2 % 997, name="key")).to_parquet),
+        "(key) as an index",
+    ),
+    "written index": (lambda: FRAME.set_axis(BLANK).to_csv(), "as an index"),
+    "header again": (
+        lambda: "".join(LINES[:9] + LINES[:1] + LINES[9:230] + LINES[:1] + LINES[230:]),
+        "comes again, as on line 10",
+    ),
+    "cut last line": (lambda: "".join(LINES) + LINES[5][:24], "line 262, the last"),
+    "dotted time": (lambda: stamped("%Y.%m.%d.%H.%M").to_csv(), ""),
+    "dotted date": (lambda: stamped("%d.%m.%Y", frame(every="D")).to_csv(sep=";"), ""),
+    "date and time": (lambda: by_date_and_time().to_csv(), ""),
+    "newest first": (lambda: FRAME[::-1].to_csv(), "newest first"),
+    "newest day first": (lambda: stamped("%d/%m/%y %H:%M")[::-1].to_csv(), "newest first"),
+    "newest second first": (
+        lambda: FRAME.set_axis(pd.Index(17e8 + np.arange(260) ** 2, name="at"))[::-1].to_csv(),
+        "newest first",
+    ),
+    "sorted to oldest first": (lambda: FRAME[::-1].reset_index()[::-1].to_csv(), ""),
+    "log by sensor": (lambda: LOG.sort_values(["id", "time"]).to_csv(index=False), "Sorted"),
+    "log newest first": (lambda: LOG[::-1].to_csv(index=False), "Sorted"),
+    "log dotted": (lambda: LOG.to_csv(index=False, date_format="%Y.%m.%d.%H.%M.%S"), ""),
+}
+
+
+@pytest.mark.parametrize("form", UNTIDY)
+def test_an_untidy_file_reads_as_the_clean_one_with_a_note(read, form):
+    write, note = UNTIDY[form]
+    layout = LONG if form.startswith("log") else {}
+    np.testing.assert_array_equal(read(write(), None, **layout), FRAME.values)
+    assert note in " ".join(read.notes)
+
+
+def test_what_only_looks_untidy_is_left_alone(read):
+    words = np.vstack([[-1, 0, 1, 2], WORDS[:, :4]])
+    content = text(words).replace("-1", "", 1)
+    np.testing.assert_array_equal(read(content, jd.Network([-1, 0, 1], 4)), words)
+    battery = FRAME.assign(s0=np.linspace(2, 1, 260) ** 2).values
+    np.testing.assert_array_equal(read(text(battery, cell="{}"), None), battery)
+    kept = read(FRAME[::-1].to_csv(), None, drop_columns="time")
+    np.testing.assert_array_equal(kept, FRAME.values[::-1])
+    assert "kept their order" in read.notes[0]
+
+
+def test_a_long_log_by_sensor_is_sorted_though_its_opening_has_one_sensor(read):
+    table = frame(1100, 2)
+    log = table.rename_axis(columns="id").unstack().rename("x").reset_index()
+    np.testing.assert_array_equal(read(log.to_csv(index=False), None, **LONG), table.values)
+
+
+def broken(line, *cells):
+    """The clean file, with other cells after the time on one line."""
+    return "".join([*LINES[:line], ",".join([LINES[line][:19], *cells]) + "\n", *LINES[line + 1 :]])
+
+
+@pytest.mark.parametrize("line", [30, 240])
+@pytest.mark.parametrize("cells", ["1 2", "1 2 3 4", "1 x 3", "1 inf 3", "1 \0 3"])
+def test_every_round_before_a_bad_line_is_given(tmp_path, line, cells):
+    (tmp_path / "bad.csv").write_text(broken(line, *cells.split(" ")))
+    rounds = []
+    with (
+        pytest.raises(ValueError, match=f"line {line + 1}"),
+        open_recording(tmp_path / "bad.csv", Layout(), None) as recording,
+    ):
+        for block in recording.readings():
+            rounds.extend(block)
+    np.testing.assert_array_equal(rounds, FRAME.values[: line - 1])
+
+
+@pytest.mark.parametrize("row", ["2023-12-29,s0,1", "never,s0,1", "2025-01-01,s0,x", "2025-01-01"])
+def test_every_round_before_a_logs_bad_line_is_given(tmp_path, row):
+    table = frame(400)
+    log = table.rename_axis(columns="id").stack().rename("x").reset_index()
+    (tmp_path / "bad.csv").write_text(f"{log.to_csv(index=False)}{row}\n")
+    rounds = []
+    with (
+        pytest.raises(ValueError, match="line 1202"),
+        open_recording(tmp_path / "bad.csv", Layout(**LONG), None) as recording,
+    ):
+        for block in recording.readings():
+            rounds.extend(block)
+    np.testing.assert_array_equal(rounds, table.values)
+
+
+GAPS = FRAME.values.copy()
+GAPS[249, :2] = np.nan
+GAPPY_LOG = LOG.assign(x=[*GAPS.flat[:747], "off", "lost", *GAPS.flat[749:]]).to_csv(index=False)
+LAST = str(GAPS[249, 2])
+
+
+def sheets():
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer) as book:
+        FRAME[:9].to_excel(book, sheet_name="trial")
+        FRAME.to_excel(book, sheet_name="run")
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("write", "layout", "advice", "cure", "expected"),
+    [
+        (lambda: broken(250, "?", "-9", LAST), {}, "--missing", {"missing": ["?", "-9"]}, GAPS),
+        (
+            lambda: broken(250, "inf", "-inf", LAST),
+            {},
+            "--missing",
+            {"missing": ["inf", "-inf"]},
+            GAPS,
+        ),
+        (
+            lambda: broken(250, "?", "?", LAST),
+            {},
+            "--drop-columns 2",
+            {"drop_columns": ["2", "s1"]},
+            GAPS[:, 2:],
+        ),
+        (lambda: GAPPY_LOG, LONG, "gap, or delete", {"missing": ["off", "lost"]}, GAPS),
+        (lambda: LOG.to_csv(index=False), {}, "--long TIME,SENSOR,VALUE", LONG, FRAME.values),
+        (sheets, {}, "--array", {"array": "run"}, FRAME.values),
+        (lambda: FRAME.to_csv(sep="~"), {}, "--delimiter", {"delimiter": "~"}, FRAME.values),
+        (lambda: "1.5;2\n1,234.5;3\n", {}, "--decimal", {"decimal": "."}, [[1.5, 2], [1234.5, 3]]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_cure_that_an_error_names_cures_it(read, write, layout, advice, cure, expected):
+    with pytest.raises(ValueError, match=advice):
+        read(write(), None, **layout)
+    np.testing.assert_array_equal(read(write(), None, **layout | cure), expected)
