@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -41,6 +42,10 @@ def pivot(table: Table, layout: Layout, live: bool) -> Table:
         opening = _in_order(opening, batches, table.notes)
         seen.update(reading.sensor for reading in opening)
     names = sorted(seen, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (other := spellings.setdefault(name.casefold().rstrip("."), name)) != name:
+            table.notes.append(f"Took {other:.40} and {name:.40} for two sensors; mend it if not.")
     span = _span(opening, len(names))
     table.notes.append(f"Pivoted {len(names):,} sensors, in rounds of at most {span:g} in time.")
     rounds = _rounds(itertools.chain([opening], batches), names, span, table)
@@ -88,7 +93,8 @@ def _readings(table: Table, layout: Layout) -> Iterator[list[Reading]]:
     )
 
     def reading(line: int, cells: list[str]) -> Reading:
-        when, name = _seconds(cells[time].strip(), clock), cells[sensor].strip()
+        when = _seconds(cells[time].strip(), clock)
+        name = unicodedata.normalize("NFKC", cells[sensor]).strip()  # an accent has two spellings
         if not math.isfinite(when) or not name:
             raise ValueError(
                 f"{table.unit} {line} has the time {cells[time]!r:.40} and the sensor "

@@ -341,7 +341,8 @@ def listed(table: Table, text: str, flag: str) -> set[int]:
         elif item in names:
             chosen.update(column for column, name in enumerate(names) if name == item)
         else:
-            close = difflib.get_close_matches(item, names, n=1)
+            close = [name for name in names if name.casefold() == item.casefold()]
+            close += difflib.get_close_matches(item, names, n=1)
             cure = f"did you mean {close[0]!r}?" if close else f"give a number from 1 to {width}"
             raise ValueError(f"{flag} has {item!r}, which names no column; {cure}")
     return chosen

@@ -259,8 +259,8 @@ def _split_header(
             all(numbers.is_text(cell) and STAMP.match(cell) for cell in pair)
             for pair in zip(cells, rows[-1][1], strict=False)
         )
-        if texts + values >= max(width, 2) and any(stamped):
-            return True  # it has a time where the last row has
+        if texts + values >= max(width - 1, 2) and any(stamped):
+            return True  # it has a time where the last row has, and at most one gap
         # A line of the right width with a stray word is a faulty round, and no title.
         return not texts or (values >= texts and len(cells) >= width)
 

@@ -445,3 +445,12 @@ def test_the_cure_that_an_error_names_cures_it(read, write, layout, advice, cure
     with pytest.raises(ValueError, match=advice):
         read(write(), None, **layout)
     np.testing.assert_array_equal(read(write(), None, **layout | cure), expected)
+
+
+def test_a_logs_first_gap_is_no_header_and_its_sensors_are_known_however_spelt(read):
+    rows = [f"2024-01-02 10:00:{i // 2:02},{'aé'[i % 2]},{i}\n" for i in range(40)]
+    rows[0], rows[3] = rows[0].replace(",0\n", ",\n"), rows[3].replace("é", "e\u0301")
+    values = read("t,id,x\n" + "".join(rows), None, long="t,id,x")
+    np.testing.assert_array_equal(values.ravel(), [np.nan, *range(1, 40)])
+    read("".join(rows).replace(",a,", ",A.,", 1), None, long="1,2,3")
+    assert "Took A. and a for two sensors" in " ".join(read.notes)
