@@ -191,7 +191,8 @@ def _draw_thresholds(panel: Axes, before: Scenario, after: Scenario) -> None:
         panel.vlines(edges, 0, curves.max(), label=label, **style)
     title = "Thresholds" if network.equal_sensors else "Thresholds of the last sensor"
     panel.set(xlabel="Reading", ylabel="Density", title=title)
-    panel.legend(loc="upper left", fontsize="small")
+    skewed = curves[0].argmax() < len(y) / 3  # as an energy is, whose peak the legend would hide
+    panel.legend(loc="upper right" if skewed else "upper left", fontsize="small")
 
 
 def _draw_attack(panel: Axes, scenario: Scenario) -> None:

@@ -33,17 +33,17 @@ def audit(flags: ScenarioFlags, args: Audit) -> None:
     plot, record = args.out / "audit.png", args.out / "audit.json"
     check_outputs([plot, record, *files.values()], [flags.scenario_file])
 
-    def detector(share: float) -> Any:
-        told = ScenarioFlags(fraction=share).applied_to(scenario)
+    def detector(fraction: Any) -> Any:
+        told = ScenarioFlags(fraction=fraction).applied_to(scenario)
         return DETECTORS[name](args, told)
 
     search = objects.given(
         rounds=args.rounds, tactics=tactics, steps=args.steps, trials=args.trials
     )
-    rows = []
-    for share in shares:
+    rows, shown = [], terminal.is_watched()
+    for share, fraction in shares.items():
         found = jd.audit(
-            key, detector(share), scenario, fraction=share, progress=terminal.is_watched(), **search
+            key, detector(fraction), scenario, fraction=fraction, progress=shown, **search
         )
         row = {"detector": name, "fraction": share} | _columns(found)
         for rate, attack in zip(_RATES, (found.pf_attack, found.pd_attack), strict=True):
@@ -59,9 +59,9 @@ def audit(flags: ScenarioFlags, args: Audit) -> None:
     settings = {"command": "audit", "detector": name, "pfa": args.pfa, "seed": args.seed}
     settings |= {"tolerance": args.tolerance, **objects.keyed_settings([name], args), **search}
     text = terminal.json_text(scenario, settings, note=CAVEAT, no_attack=baseline, results=rows)
-    title = (
-        f"{name}, {terminal.setting_text(honest)}, {asked_text(name, args)}, round {args.rounds}"
-    )
+    # Of the scenario's attack, only a fraction for each sensor carries over.
+    setting = terminal.setting_text(scenario, ["sleep", *(["fraction"] if args.fraction else [])])
+    title = f"{name}, {setting}, {asked_text(name, args)}, round {args.rounds}"
     write_atomically(record, text)
     pfa = pfa_of(detector(0.0))
     write_atomically(plot, plots.render(plots.worst_rates([baseline, *rows], pfa, title)))
@@ -73,15 +73,17 @@ def audit(flags: ScenarioFlags, args: Audit) -> None:
             print(objects.CUSUM_NOTE)
 
 
-def _shares(text: str | None, scenario: jd.Scenario) -> list[float]:
+def _shares(text: str | None, scenario: jd.Scenario) -> dict[float, Any]:
+    """Each fraction to audit, which may be the scenario's for each sensor, by its share."""
     if text is None:
         if scenario.attack is None:
             raise ValueError("the scenario has no attack, so no share of it; give --fraction")
-        return [terminal.rounded(scenario.attack.fraction)]
+        share, own = terminal.rounded(objects.share_of(scenario)), scenario.attack.fraction
+        return {share: own if np.ndim(own) else share}
     shares = objects.number_list("fraction", text)
     for share in shares:
         checks.probability("fraction", share)
-    return sorted({abs(share) for share in shares})
+    return {share: share for share in sorted(map(abs, shares))}
 
 
 def _tactics(text: str) -> list[str]:

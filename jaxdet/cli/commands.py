@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from typer import Argument, CallbackParam, Context, Option
 
 # For the help alone. A test holds them to the library's.
-OBSERVATIONS = "gaussian, generalized_gaussian, mean_shift"
+OBSERVATIONS = "gaussian, generalized_gaussian, mean_shift, energy"
 OBJECTIVES = "fisher, efficient, deflection, pd, pe, pf, kl, chernoff"
 DETECTORS = (
     "LRT, GLRT, LMPT, GLRTRS, LMPTRS, EGLRTRS, ELMPTRS, EfficientScore, Reputation, Certified, "
@@ -83,6 +83,9 @@ class ScenarioOptions:
         None, "Reference sensors.  [default: 80]", "--references", "--n-reference"
     )
     sparsity: float | None = flag(None, "The signal's sparsity, p.  [default: 0.05]")
+    persistence: float | None = flag(
+        None, "The chance that a round keeps the last round's hypothesis.  [default: 0]"
+    )
     fraction: float | None = flag(None, "The share of Byzantines.  [default: 0.3]")
     flip_prob: float | None = flag(None, "How often they flip, P_A.  [default: 0.5]")
     spare_references: bool | None = flag(
@@ -91,12 +94,17 @@ class ScenarioOptions:
     placement: str | None = flag(None, "random or exact.  [default: exact in compare, else random]")
     observation: str | None = flag(None, f"One of {OBSERVATIONS}.  [default: gaussian]")
     shape: float | None = flag(None, "Generalized Gaussian noise of this shape; 1 is Laplace.")
+    samples: int | None = flag(None, "Energy sensors, which add up this many complex samples.")
+    signal: str | None = flag(
+        None, "Their signal: steady, gaussian or rayleigh.  [default: steady]"
+    )
     reference_offset: float | None = flag(
         None, "Noise deviations by which references' thresholds lie lower.  [default: 6]"
     )
     bit_error_rate: float | None = flag(
         None, "The link to the fusion centre flips each bit this often."
     )
+    loss: float | None = flag(None, "The chance that a report is lost on the way.  [default: 0]")
     keyed: bool | None = flag(
         None, "Words travel through secret permutations.", "--keyed/--no-keyed"
     )
@@ -241,7 +249,7 @@ class Detect(DetectorFlags, LayoutFlags, Command):
     """
 
     work = "jaxdet.cli.detect:detect"
-    left_out = ("placement",)
+    left_out = ("placement", "persistence")
 
     file: Path = field(
         metadata={"flag": Argument(help="A row per round, a column per sensor. - is stdin.")}

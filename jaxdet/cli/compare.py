@@ -261,15 +261,9 @@ def _plot(rows: list[Row], args: Compare, over: list[str], title: str) -> bytes:
 def _print_table(rows: list[Row], points: list[Point]) -> None:
     """A section for each point."""
 
-    def cell(value: Any) -> str:
-        return "-" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
-
     def cells(row: Row) -> list[str]:
-        return [
-            *(cell(row[name]) for name in points[0]),
-            row["detector"],
-            *terminal.rate_cells(row),
-        ]
+        settings = (terminal.cell(row[name]) for name in points[0])
+        return [*settings, row["detector"], *terminal.rate_cells(row)]
 
     headings = ["P_A" if name == "flip_prob" else name for name in points[0]]
     sections = (map(cells, rows[place :: len(points)]) for place in range(len(points)))

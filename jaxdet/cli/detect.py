@@ -22,7 +22,7 @@ from jaxdet.cli.terminal import attack_text
 from jaxdet.detectors.classical import CALIBRATIONS
 from jaxdet.files.documents import as_text_cell, check_outputs, csv_text, naming, write_atomically
 from jaxdet.model.memory import innermost
-from jaxdet.model.network import MAX_CELLS, require_keyed
+from jaxdet.model.network import MAX_CELLS, is_lossy, require_keyed
 from jaxdet.recordings.baseline import FOLDS
 from jaxdet.recordings.doubts import listing
 from jaxdet.recordings.monitor import Monitor, Passage
@@ -49,7 +49,7 @@ def detect(flags: ScenarioFlags, args: Detect) -> None:
     secret = None if args.secret is None else seed_key(args.secret, "secret")
     _check_injection(args.inject, scenario, rule, flags.attack_flags())
     # Recorded words have come through the link already; words made here have yet to.
-    linked = args.baseline is not None and scenario.network.link is not None
+    linked = args.baseline is not None and _has_link(scenario.network)
     key = seed_key(args.seed) if args.inject or linked else None
 
     source = "standard input" if str(args.file) == "-" else str(args.file)
@@ -85,6 +85,10 @@ def detect(flags: ScenarioFlags, args: Detect) -> None:
 def _say(lines: Iterable[str]) -> None:
     for line in lines:
         print(printable(line), file=sys.stderr, flush=True)
+
+
+def _has_link(network: jd.Network) -> bool:
+    return network.link is not None or is_lossy(network)
 
 
 def _check_flags(args: Detect, scenario_file: Path | None) -> None:
@@ -235,7 +239,7 @@ def _summary(monitor: Monitor, heading: str) -> Iterator[str]:
         )
     if monitor.passage is not None and monitor.passage.attack is not None:
         yield f"Injected an attack: {attack_text(monitor.passage.attack)}."
-    if monitor.passage is not None and monitor.passage.network.link is not None:
+    if monitor.passage is not None and _has_link(monitor.passage.network):
         yield "Passed the words through the link, with errors drawn from --seed."
     if not monitor.verdicts:
         keyed = monitor.network.keyed

@@ -10,7 +10,6 @@ from jax import Array
 
 import jaxdet as jd
 from jaxdet._core import checks
-from jaxdet._core.capabilities import setting
 from jaxdet.cli.commands import DetectorFlags, ScenarioOptions
 from jaxdet.design.paper import best_thresholds
 from jaxdet.files.scenarios import link_of_rate, rate_of_link
@@ -18,6 +17,8 @@ from jaxdet.model.memory import innermost, with_innermost, with_wrapper
 from jaxdet.model.observations import OBSERVATIONS
 
 _ATTACK_FLAGS = ("fraction", "flip_prob", "spare_references", "sleep", "active", "patience")
+_OWNERS = {"shape": "generalized_gaussian", "samples": "energy", "signal": "energy"}
+_NEEDED = {"shape": "1 is Laplace, 2 Gaussian", "samples": "give the samples in one reading"}
 _MAX_SLEEP = 2**20  # a schedule holds a number for each round
 
 
@@ -57,7 +58,7 @@ class ScenarioFlags(ScenarioOptions):
             scenario,
             network=self._network(scenario.network),
             attack=self._attack(scenario.attack),
-            **given(sparsity=self.sparsity, placement=self.placement),
+            **given(sparsity=self.sparsity, placement=self.placement, persistence=self.persistence),
         )
 
     def attack_flags(self) -> list[str]:
@@ -79,32 +80,40 @@ class ScenarioFlags(ScenarioOptions):
                 n_reference=self.references,
                 reference_offset=self.reference_offset,
                 keyed=self.keyed,
+                loss=self.loss,
             ),
         )
 
     def _observation(self, old: Any) -> Any:
-        if self.observation is None:
-            return old if self.shape is None else jd.GeneralizedGaussian(self.shape)
-        name = self.observation.strip().lower().replace("-", "_")
+        """The kind that is named, or else the one whose settings are given."""
+        settings = given(**{flag: getattr(self, flag) for flag in _OWNERS})
+        if self.observation is None and not settings:
+            return old
+        name = _OWNERS[next(iter(settings))] if self.observation is None else self.observation
+        name = name.strip().lower().replace("-", "_")
         kind = OBSERVATIONS[checks.choice("observation", name, list(OBSERVATIONS))]
-        if kind is not jd.GeneralizedGaussian:
-            if self.shape is not None:
-                raise ValueError(f"--shape means nothing to {name}; leave out it or --observation")
-            return kind()
-        shape = setting(old, "shape") if self.shape is None else self.shape
-        if shape is None:
-            raise ValueError(f"--shape is missing, which {name} needs; 1 is Laplace, 2 Gaussian")
-        return kind(shape)
+        for flag in settings:
+            if _OWNERS[flag] != name:
+                raise ValueError(
+                    f"--{flag} means nothing to {name}; leave it out, or give --observation "
+                    f"{_OWNERS[flag]} and none of another kind's flags"
+                )
+        if type(old) is kind:
+            return replace(old, **settings)
+        for flag, cure in _NEEDED.items():
+            if _OWNERS[flag] == name and flag not in settings:
+                raise ValueError(f"--{flag} is missing, which {name} needs; {cure}")
+        return kind(**settings)
 
     def _link(self, old: Array | None, n_words: int) -> Array | None:
         if self.bit_error_rate is not None:
             return link_of_rate(self.bit_error_rate, n_words) if self.bit_error_rate else None
-        if old is None or len(old) == n_words:
+        if old is None or old.shape[-1] == n_words:
             return old
         if (rate := rate_of_link(old)) is None:
             raise ValueError(
-                f"bits is {self.bits}, and the scenario's link is a matrix for {len(old)} words; "
-                "leave out --bits, or replace the link with --bit-error-rate (0 for none)"
+                f"bits is {self.bits}, and the scenario's link is a matrix for {old.shape[-1]} "
+                "words; leave out --bits, or replace the link with --bit-error-rate (0 for none)"
             )
         return link_of_rate(rate, n_words)
 
@@ -129,9 +138,14 @@ class ScenarioFlags(ScenarioOptions):
         return attack
 
 
+def share_of(scenario: jd.Scenario) -> Any:
+    """The share of Byzantines. Of a chance for each sensor, it is the ordinary ones' mean."""
+    fraction: Any = 0.0 if scenario.attack is None else scenario.attack.fraction
+    return np.mean(fraction[scenario.network.n_reference :]) if np.ndim(fraction) else fraction
+
+
 def _enhanced(kind: Any, args: DetectorFlags, scenario: jd.Scenario) -> Any:
-    fraction = 0.0 if scenario.attack is None else scenario.attack.fraction
-    return kind(args.pfa, fraction=fraction, tolerance=args.tolerance)
+    return kind(args.pfa, fraction=share_of(scenario), tolerance=args.tolerance)
 
 
 # Each is told what it may know. An attack with memory has no pmf, so the LRT takes it to be on.

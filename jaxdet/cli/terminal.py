@@ -15,6 +15,7 @@ from rich.table import Table
 
 from jaxdet.files.documents import FORMAT_VERSION
 from jaxdet.files.scenarios import attack_table, rate_of_link, scenario_table
+from jaxdet.model.attacks import names_sensors
 from jaxdet.model.memory import Watchful, innermost, wrappers
 from jaxdet.model.scenario import Scenario
 from jaxdet.montecarlo.display import RATES, rate_cell, rate_columns
@@ -44,6 +45,11 @@ def json_text(scenario: Scenario, settings: dict[str, Any], **content: Any) -> s
     """Results, with all that it takes to make them again."""
     head = {"format_version": FORMAT_VERSION, "version": version("jaxdet"), **settings}
     return json.dumps(head | {"scenario": scenario_table(scenario)} | content, indent=2) + "\n"
+
+
+def cell(value: Any) -> str:
+    """A setting's value."""
+    return "-" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def rate_cells(row: Mapping[str, Any]) -> list[str]:
@@ -76,15 +82,22 @@ def setting_text(scenario: Scenario, varied: Collection[str] = ()) -> str:
     link = []
     if network.link is not None:
         rate = rate_of_link(network.link)
-        link = ["a noisy link" if rate is None else f"bit error rate {rate:g}"]
-    parts = {
+        other = "a noisy link" if network.link.ndim == 2 else "a link for each sensor"
+        link = [other if rate is None else f"bit error rate {rate:g}"]
+    loss = "a loss for each sensor" if np.ndim(network.loss) else f"loss {network.loss:g}"
+    persistence = scenario.persistence
+    parts: dict[tuple[str, ...], list[str]] = {
         ("sensors", "n_sensors"): [f"{network.n_sensors} sensors"],
         ("bits", "thresholds"): [f"{network.n_words} words"],
-        ("observation", "shape"): [
-            value if key == "kind" else f"{key} {value:g}" for key, value in observation.items()
-        ],
+        **{
+            ("observation", "shape", key): [value if key == "kind" else f"{key} {cell(value)}"]
+            for key, value in observation.items()
+        },
         ("keyed",): ["keyed"] if network.keyed else [],
         ("bit_error_rate",): link,
+        ("loss",): [loss] if np.any(network.loss) else [],
+        ("persistence",): [] if persistence is None else [f"persistence {persistence:g}"],
+        ("fraction",): [_fraction_text(scenario.attack)] if names_sensors(scenario.attack) else [],
         ("sleep", "active", "patience"): _memory_texts(scenario.attack),
         ("placement",): [f"{scenario.placement} placement"],
     }
@@ -98,7 +111,16 @@ def attack_text(attack: Any) -> str:
         return "no attack"
     inner = attack_table(innermost(attack))
     kind = f"flip_prob {inner['flip_prob']:.3g}" if inner["kind"] == "flip" else inner["kind"]
-    return ", ".join([f"fraction {attack.fraction:.3g}", kind, *_memory_texts(attack)])
+    return ", ".join([_fraction_text(attack), kind, *_memory_texts(attack)])
+
+
+def _fraction_text(attack: Any) -> str:
+    fraction = np.asarray(attack.fraction)
+    if not fraction.ndim:
+        return f"fraction {fraction:.3g}"
+    if np.isin(fraction, (0, 1)).all():
+        return f"{(n := int(fraction.sum()))} named liar{'s' * (n != 1)}"
+    return f"a fraction for each sensor, of mean {fraction.mean():.3g}"
 
 
 def _memory_texts(attack: Any) -> list[str]:

@@ -171,6 +171,7 @@ class Study:
         if self.noisy:
             trials = checks.integer("step_trials", args.step_trials, 1, 2**24)
             settings |= {"rounds": args.rounds, "trials": trials, "placement": scenario.placement}
+            settings |= {"persistence": scenario.persistence}
         return jd.Objective(self.objective, detector, sparsity=scenario.sparsity, **settings)
 
     def _row(self, index: int, label: str, scenario: jd.Scenario, tuned: dict) -> dict[str, Any]:

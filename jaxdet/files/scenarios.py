@@ -31,7 +31,7 @@ from jaxdet.model.scenario import Scenario, check_scenario
 _KINDS: dict[str, dict[str, Any]] = {"attack": ATTACKS | WRAPPERS, "observation": OBSERVATIONS}
 _CURES = {
     "attack": "give a ChannelAttack with its transition matrix, alone or in Scheduled or Watchful",
-    "observation": "give a Gaussian, GeneralizedGaussian or MeanShift",
+    "observation": "give a Gaussian, GeneralizedGaussian, MeanShift or Energy",
 }
 _EXTRA_KEYS = {Scenario: ["format_version"], Network: ["bit_error_rate"]}
 _HOMES = {"at the top, before any [table]": Scenario, "under [network]": Network} | {
@@ -83,7 +83,13 @@ def _load_network(table: dict[str, Any]) -> Network:
     network = _build(Network, table, "[network]")
     if rate is None:
         return network
-    return dataclasses.replace(network, link=link_of_rate(rate, network.n_words))
+    if not isinstance(rate, list):
+        return dataclasses.replace(network, link=link_of_rate(rate, network.n_words))
+    if len(rate) != network.n_sensors:
+        raise ValueError(
+            f"bit_error_rate has {len(rate)} values; give one number, or {network.n_sensors}"
+        )
+    return dataclasses.replace(network, link=[link_of_rate(own, network.n_words) for own in rate])
 
 
 def _load_part(field: str, value: Any, path: str) -> Any:
@@ -224,7 +230,7 @@ def link_of_rate(rate: Any, n_words: int) -> Array:
 def rate_of_link(link: Array) -> float | None:
     """The bit error rate, to six digits, that makes this link. None if no rate does."""
     matrix = np.asarray(link, np.float64)
-    if len(matrix).bit_count() != 1:
+    if matrix.ndim > 2 or len(matrix).bit_count() != 1:
         return None
     rate = min(1.0, float(f"{matrix[0, 1::2].sum():.6g}"))  # how often word 0 turns odd
     return rate if np.allclose(matrix, link_of_rate(rate, len(matrix)), 1e-4, 1e-30) else None

@@ -36,7 +36,7 @@ class Passage:
     def __init__(self, key: Array, scenario: Scenario, *, attack: bool, link: bool) -> None:
         self.key, self.placement, self.rounds = key, scenario.placement, 0
         self.attack = scenario.attack if attack else None
-        self.network = scenario.network if link else replace(scenario.network, link=None)
+        self.network = scenario.network if link else replace(scenario.network, link=None, loss=0.0)
         self.state = attack_state(self.attack, self.network)
         warn_of_rounding(self.network, self.attack, self.placement)
 

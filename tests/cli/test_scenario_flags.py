@@ -7,10 +7,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxdet as jd
-from jaxdet.cli.commands import Compare
+from jaxdet.cli.commands import Attack, Compare
 from jaxdet.cli.objects import DETECTORS, ScenarioFlags
+from jaxdet.cli.tuning import Study
 from jaxdet.recordings.monitor import Passage
 from tests.cli.test_detect import assert_decides_as
 from tests.support import assert_rate, small_network
@@ -53,6 +55,13 @@ def test_attack_flags_reach_inside_and_add_no_second_layer():
         ("compare --observation laplace", "observation is 'laplace'; give"),
         ("attack --observation generalized_gaussian", "--shape is missing"),
         ("design --observation mean_shift --shape 1", "--shape means nothing"),
+        ("compare --observation energy", "--samples is missing"),
+        ("compare --signal rayleigh", "--samples is missing"),
+        ("compare --samples 5 --shape 1", "--samples means nothing"),
+        ("compare --samples 5 --signal loud", "signal is 'loud'"),
+        ("audit --loss 2", "loss is 2.0"),
+        ("design --persistence -1", "persistence is -1.0"),
+        ("detect x --baseline 9 --persistence 1", "--persistence"),
         ("compare --shape 0", "shape is 0.0"),
         ("compare --bit-error-rate nan", "bit_error_rate is nan"),
         ("compare --sleep -1", "sleep is -1"),
@@ -117,3 +126,70 @@ def test_words_made_from_readings_pass_the_link_once(command):
     assert_rate((reports != words).sum(), words.size, 1 - 0.95**2)
     assert_decides_as(result, jd.detect(jd.LMPTRS(0.05), LINKED, reports))
     assert "through the link" in result.err
+
+
+def test_an_observations_flags_keep_a_files_other_settings():
+    faded = jd.Scenario(replace(LINKED, observation=jd.Energy(10, "rayleigh")), 1.0)
+    for flags, expected in [
+        (ScenarioFlags(samples=20), jd.Energy(20, "rayleigh")),
+        (ScenarioFlags(observation="energy", signal="steady"), jd.Energy(10)),
+        (ScenarioFlags(shape=1), jd.GeneralizedGaussian(1)),
+    ]:
+        assert flags.applied_to(faded).network.observation == expected
+
+
+def test_compare_varies_the_samples_and_the_loss_of_one_energy_sensor(command):
+    jd.save_scenario("s.toml", jd.Scenario(jd.Network([2.0], 1), 1.0))
+    line = "compare --scenario s.toml --detector lmpt --pfa 0.2 --rounds 1 --trials 20000"
+    result = command(f"{line} --signal gaussian --over samples=4,9 --over loss=0.25,0.5")
+    assert result.out.startswith("1 sensors, 2 words, energy, signal gaussian, random placement")
+    for row in json.loads(Path("results/compare.json").read_text())["results"]:
+        u = row["samples"]
+        above = stats.gamma.sf((u + 2 * u**0.5) / np.array([1, 2]), u)
+        assert_rate([row["false_alarms"], row["detections"]], 20000, above * (1 - row["loss"]))
+
+
+def test_persistence_reaches_the_trials_and_the_objective(command):
+    network = jd.Network([0.8, 1.4, 1.4], 40, signal_var=5.0, folded=True, keyed=True)
+    jd.save_scenario("s.toml", truth := jd.Scenario(network, 0.1, FLIPS))
+    line = "compare --json --scenario s.toml --detector cusum --run-length 20 --rounds 3"
+    _, held = json.loads(command(f"{line} --over persistence=0,1").out)["results"]
+    alone = jd.simulate(
+        jax.random.fold_in(KEY, 1),
+        jd.Cusum(20.0, sparsity=0.1),
+        replace(truth, persistence=1.0),
+        trials=2000,
+        warmup=2,
+    )
+    assert (held["false_alarms"], held["detections"]) == (alone.false_alarms, alone.detections)
+    flags = ScenarioFlags(persistence=0.5)
+    truth = flags.applied_to(truth)
+    goal = Study(flags, Attack(method="monte_carlo", rounds=3), truth, "pe").goal(truth)
+    assert goal.scenario(network, FLIPS) == truth
+
+
+def test_the_commands_keep_to_the_liars_that_a_file_names(command):
+    liars = np.arange(40) >= 37
+    truth = jd.Scenario(small_network(), 0.2, jd.FlipAttack(liars, 0.5))
+    jd.save_scenario("s.toml", truth)
+    assert DETECTORS["ELMPTRS"](Compare(), truth).fraction == pytest.approx(3 / 30)
+    for line, answer in [
+        ("attack --detector lmpt --trials 100", "attack"),
+        ("audit --detector lmpt --trials 100 --tactics none --steps 0", "audit-pf-0.1"),
+    ]:
+        result = command(f"{line} --scenario s.toml")
+        assert "3 named liars" in result.out.splitlines()[0], result
+        found = jd.load_scenario(f"results/{answer}.toml").attack
+        np.testing.assert_array_equal(found.fraction, liars)
+
+
+def test_recorded_words_are_not_lost_again_and_those_made_from_readings_are(command):
+    readings = np.random.default_rng(0).normal(size=(1500, 40))
+    np.savetxt("raw.txt", readings)
+    np.savetxt("words.csv", jd.quantize(LINKED, readings), "%d", ",")
+    jd.save_scenario("s.toml", jd.Scenario(small_network(), 0.3, FLIPS))
+    result = command("detect words.csv --scenario s.toml --loss 0.25 --inject")
+    assert " 0.0% of the reports are missing" in result.err
+    result = command("detect raw.txt --baseline 1500 --loss 0.25 --calibration gaussian")
+    share = float(result.err.partition("% of the reports")[0].split()[-1]) / 100
+    assert_rate(round(share * readings.size), readings.size, 0.25)

@@ -31,6 +31,11 @@ def test_every_part_survives_save_and_load(tmp_path, x64):
             varied(jd.Scheduled(jd.InformedAttack(0.2, rows[:2]), [0.5])),
             varied(jd.Watchful(jd.Scheduled(spared, [0, 0.1, 1]), 3)),
             varied(jd.Scheduled(jd.Scheduled(jd.Watchful(flips), [1, 0]), [0.7])),
+            varied(observation=jd.Energy(10, "rayleigh"), loss=1 / 3),
+            varied(loss=np.arange(280) / 300, link=np.stack([rows, np.eye(4)] * 140)),
+            varied(n_sensors=4, n_reference=0, link=np.stack([jd.bit_errors(2, 0.1)] * 4)),
+            varied(jd.Watchful(jd.FlipAttack(np.arange(280) % 3 / 2, 0.5))),
+            *(replace(varied(), persistence=chance) for chance in (0, 1 / 3)),
         ]
         for case in cases:
             jd.save_scenario(tmp_path / "s.toml", case)
@@ -53,9 +58,19 @@ def test_a_bit_error_rate_and_a_bare_kind_are_read_and_written(tmp_path):
     assert "bit_error_rate = 0.1\n" in path.read_text()
 
 
+def test_each_sensor_may_have_its_own_bit_error_rate(tmp_path):
+    (tmp_path / "s.toml").write_text(TEXT.replace("280", "2") + "bit_error_rate = [0, 0.25]")
+    link = jd.load_scenario(tmp_path / "s.toml").network.link
+    assert link.tolist() == [[[1, 0], [0, 1]], [[0.75, 0.25], [0.25, 0.75]]]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        (TEXT + "bit_error_rate = [0.1, 0.2]", "2 values; give one number, or 280"),
+        (TEXT + "persistence = 1", "put it at the top"),
+        (TEXT + "loss = true", "loss is True"),
+        (TEXT + 'observation = "energy"', "samples is missing"),
         (TEXT + "bit_error_rate = 2", "bit_error_rate is 2; give"),
         (TEXT + "bit_error_rate = true", "bit_error_rate is True"),
         (TEXT + "bit_errors = 0.1", "did you mean 'bit_error_rate'"),
