@@ -9,13 +9,14 @@ from jax import Array
 from jaxdet._core import checks
 from jaxdet._core.compiling import is_outermost
 from jaxdet._core.pytree import filter_jit, formula_jit
+from jaxdet._core.settings import replaced
 from jaxdet._core.shapes import Real
 from jaxdet.analysis.exact import exact_rates
 from jaxdet.analysis.gaussian import Both, gaussian_deflection, gaussian_rates, warn_if_far_off
 from jaxdet.analysis.saddlepoint import saddlepoint_rates, window_of
-from jaxdet.detectors.methods import Caller, Request, told_apart
+from jaxdet.detectors.methods import Caller, Request, roc_setting, told_apart
 from jaxdet.detectors.proofs import check_obeys
-from jaxdet.detectors.protocols import AnyDetector, check_detector, pfa_of, with_pfa
+from jaxdet.detectors.protocols import AnyDetector, check_detector, pfa_of
 from jaxdet.model.scenario import Prediction, Rates, Scenario, check_scenario, error_rate
 from jaxdet.model.sizes import Sizes, for_any_size
 
@@ -39,15 +40,17 @@ def predict(detector: AnyDetector, scenario: Scenario, *, method: str = "gaussia
     Q\left(\frac{\lambda - \mathrm{E}[L \mid H]}{\sqrt{\mathrm{Var}[L \mid H]}}\right). $$
 
     Args:
-        detector: A `CountRule`, built in or your own. All methods but the exact one need its
-            `linear_test`.
-        scenario: The truth, with random placement, no finite dimension and no attack with memory.
+        detector: Built in or your own. The exact method takes any, and the others need a
+            `CountRule` with a `linear_test`.
+        scenario: The truth, with no finite dimension and no attack with memory. Only the exact
+            method takes exact placement.
         method: `"gaussian"` ignores the noise in the estimates, and misleads at a small $P_f$ and
             in its gradients. `"saddlepoint"` ([Lugannani 1980][lugannani1980]) is accurate in the
             tails, unless a word is rare or the weights nearly take two values. It is for weights
             that are fixed or, as in `LMPTRS`, set by the references, whose noise it includes.
-            Both work under `jit`, `vmap` and `grad`. `"exact"` sums over the word counts of equal
-            sensors, on the host; it refuses more than 4e8 / K count vectors.
+            Both work under `jit`, `vmap` and `grad`. `"exact"` sums over a round's outcomes, on the
+            host: up to 4e8 / K count vectors for a count rule on equal sensors, and otherwise up
+            to 2^22 outcomes, as from 22 one-bit sensors.
 
     Warns:
         UserWarning: Outside a transform, if the Gaussian method's $P_f$ or $P_d$ is likely to be
@@ -110,7 +113,7 @@ def answer(request: Request, method: str) -> Prediction:
 def _approximately(
     detector: AnyDetector, scenario: Scenario, method: str, pfa: Array | None = None
 ) -> Prediction:
-    """At each of `pfa`, if it is given."""
+    """At each of `pfa`, if it is given; those are values of the `roc_setting`."""
     sizes = Sizes.of(scenario.network, scenario.attack)
     if method == "gaussian":
         return for_any_size(lambda truth: _gaussian(detector, truth, sizes, pfa), scenario)
@@ -146,7 +149,8 @@ def _at_each(
 
     if pfa is None:
         return point(detector)
-    curve = jax.vmap(lambda value: point(with_pfa(detector, value)))(pfa.ravel())
+    name = roc_setting(detector, scenario.network)
+    curve = jax.vmap(lambda value: point(replaced(detector, **{name: value})))(pfa.ravel())
     return Prediction(*(rate.reshape(pfa.shape) for rate in curve))
 
 
@@ -155,7 +159,8 @@ def roc(
 ) -> Prediction:
     """The receiver operating characteristic: `predict` for each value in the array `pfa`.
 
-    Each value replaces the detector's own, and the rates have the shape of `pfa`.
+    Each value replaces the detector's own, and the rates have the shape of `pfa`. A `CountingRule`
+    has no such rate, so for it give the values of its `k`.
 
     Examples:
         >>> import jaxdet as jd
@@ -164,23 +169,33 @@ def roc(
         >>> curve = jd.roc(jd.LMPTRS(pfa=0.05), scenario, pfa=[0.01, 0.05, 0.2])
         >>> print(*(f"{pd:.2f}" for pd in curve.pd))
         0.21 0.44 0.73
+        >>> voters = jd.Scenario(jd.Network.from_rates(pf=0.1, pd=0.7, n_sensors=3), sparsity=1.0)
+        >>> curve = jd.roc(jd.CountingRule(1), voters, [1, 2, 3], method="exact")
+        >>> print(*(f"{pf:.3f}" for pf in curve.pf))  # OR, majority and AND
+        0.271 0.028 0.001
     """
     checks.choice("method", method, METHODS)
     request = checked_request("roc", detector, scenario)._replace(others=pfa)
-    if pfa_of(detector) is None:
+    name, kind = roc_setting(detector, scenario.network), type(detector).__name__
+    if name == "pfa" and pfa_of(detector) is None:
         cure = "sweep over" if request.on_host() else "estimate_rates at each value of"
         raise ValueError(
-            f"detector is {type(detector).__name__}, which has no pfa for roc to vary; "
-            f"use {cure} a setting of its own"
+            f"detector is {kind}, which has no pfa for roc to vary; use {cure} a setting of its own"
         )
     request.check(method)
-    check_obeys(detector, scenario.network, "pfa", [pfa_of(detector) / 2])
-    pfa = checks.open_probability("pfa", pfa, scalar=False)
+    if name == "k":
+        check_obeys(detector, scenario.network, "k", [1, 2])
+        cure = f"{kind} has no pfa, so give roc values of its k: whole numbers from 1"
+        pfa = checks.real("k", pfa, lambda k: (k % 1 == 0) & (k >= 1), cure, scalar=False)
+    else:
+        check_obeys(detector, scenario.network, "pfa", [pfa_of(detector) / 2])
+        pfa = checks.open_probability("pfa", pfa, scalar=False)
     if method != "exact":
         return _approximately(detector, request.scenario, method, pfa)
 
-    def point(pfa: Array) -> Array:
-        return jnp.stack(answer(request._replace(detector=with_pfa(detector, pfa)), method))
+    def point(value: Array) -> Array:
+        rule = replaced(detector, **{name: value})
+        return jnp.stack(answer(request._replace(detector=rule), method))
 
     rates = jnp.array([*map(point, pfa.ravel())])
     return Prediction(*rates.T.reshape(3, *pfa.shape))

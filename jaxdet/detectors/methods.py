@@ -13,19 +13,30 @@ from jaxdet._core.capabilities import has_count_rule, offers_linear_test
 from jaxdet._core.checks import is_traced
 from jaxdet._core.compiling import is_concrete
 from jaxdet._core.pytree import hidden_tracers
+from jaxdet.detectors.classical import CountingRule
 from jaxdet.detectors.linear import dependence
-from jaxdet.detectors.proofs import Standing, contradicts, standing
-from jaxdet.detectors.protocols import AnyDetector, as_seen
+from jaxdet.detectors.proofs import Standing, contradicts, standing, unwrapped
+from jaxdet.detectors.protocols import AnyDetector, as_seen, pfa_of
 from jaxdet.model.attacks import names_sensors
 from jaxdet.model.network import Network, is_lossy
 from jaxdet.model.scenario import Scenario, coupling
 
 MAX_EXACT_CELLS = 4 * 10**8
 """The most count vectors under one hypothesis, times the number of words."""
+MAX_OUTCOMES = 2**22
+"""The most outcomes of a round, where the exact method takes sensors one by one."""
+MAX_STEPS = 4 * 10**9
+"""The most arithmetic that it spends on the law of counts that are no multinomial."""
 
 Caller = Literal["predict", "roc", "sensors_needed", "deflection", "simulate"]
 
-_SWEEPS = {"roc": "pfa", "sensors_needed": "n_sensors"}
+
+def roc_setting(detector: AnyDetector, network: Network) -> str:
+    """The name of the setting that moves a detector along its ROC."""
+    counting = pfa_of(detector) is None and isinstance(
+        unwrapped(detector, network)[0], CountingRule
+    )
+    return "k" if counting else "pfa"
 
 
 def told_apart(detector: AnyDetector, scenario: Scenario) -> Scenario:
@@ -51,7 +62,7 @@ class Request(NamedTuple):
         what = "deflection" if self.caller == "deflection" else f"method={method!r}"
         if reason := self._obstacle(method, what):
             raise self.refusal(reason, method)
-        if coupled := coupling(self.scenario):
+        if coupled := coupling(self.scenario, places=method == "exact"):
             raise ValueError(
                 f"{what} does not model {coupled.settings}; use {self.cure(method)}, "
                 f"or give {coupled.changes}"
@@ -66,12 +77,14 @@ class Request(NamedTuple):
         """The other ways to the true rates that apply here."""
         host = self.on_host() and not hidden_tracers((self.detector, self.scenario))
         candidates = ["saddlepoint"]
-        if host and _exact_surely_fits(self.scenario.network):
+        if host and _exact_surely_fits(self.detector, self.scenario):
             candidates.append("exact")
         methods = [
             f"method={method!r}"
             for method in candidates
-            if method != refused and not coupling(self.scenario) and not self._obstacle(method, "")
+            if method != refused
+            and not coupling(self.scenario, places=method == "exact")
+            and not self._obstacle(method, "")
         ]
         if not methods:
             return self._monte_carlo(host)
@@ -83,7 +96,8 @@ class Request(NamedTuple):
         return is_concrete(self.detector, self.scenario, self.others)
 
     def _monte_carlo(self, host: bool) -> str:
-        varied = _SWEEPS.get(self.caller)
+        setting = roc_setting(self.detector, self.scenario.network)
+        varied = {"roc": setting, "sensors_needed": "n_sensors"}.get(self.caller)
         if not host:
             return f"estimate_rates at each {varied}" if varied else "estimate_rates"
         if varied:
@@ -101,19 +115,14 @@ class Request(NamedTuple):
             if reads.heard:
                 return f"{what} needs a fixed level, and with loss that of {name} follows the gaps"
             return self._doubt(what)
+        if method == "exact":
+            host = self.on_host()
+            return None if host else f"{what} runs on the host, and not under jit, vmap or grad"
         if not has_count_rule(detector, network):
             return (
                 f"detector is {name}, but {what} covers only count rules, which have decide and "
                 "keep no record of each sensor"
             )
-        if method == "exact":
-            if not network.equal_sensors:
-                return f"{what} needs equal sensors, and the network has per-sensor settings"
-            if is_lossy(network) or names_sensors(self.scenario.attack):
-                return f"{what} does not model loss, or a fraction for each sensor"
-            if not self.on_host():
-                return f"{what} runs on the host, and not under jit, vmap or grad"
-            return None
         if method == "saddlepoint" and offers_linear_test(detector, network):
             reads = dependence(detector, network)
             if reads.words or reads.sparsity:
@@ -155,12 +164,29 @@ class Request(NamedTuple):
         return not any(map(is_traced, jax.tree.leaves(both))) and not hidden_tracers(both)
 
 
-def _exact_surely_fits(network: Network) -> bool:
-    """Whether the count vectors that carry mass are few enough, even if all words are as likely."""
-    k, m, r = network.n_words, network.n_ordinary, network.n_reference
-    variances = [m / k] * (k - 1) + [r / 4] * (r > 0)
+def _exact_surely_fits(detector: AnyDetector, scenario: Scenario) -> bool:
+    """Whether the outcomes that carry mass are few enough, even if all words are as likely."""
+    network, attack, lossy = scenario.network, scenario.attack, is_lossy(scenario.network)
+    k, m, r = network.n_words + lossy, network.n_ordinary, network.n_reference
+    if not has_count_rule(detector, network):
+        return (m + r) * math.log2(k) <= math.log2(MAX_OUTCOMES)
+    references = math.comb(r + 1 + lossy, r)
+    if not network.equal_sensors or names_sensors(attack):
+        few = r <= 100  # so that the table of their counts fits
+        return few and m * math.log2(k) + math.log2(references) <= math.log2(MAX_OUTCOMES)
+    words, deviant = [m / k] * (k - 1), [r / 4] * (1 + lossy) * (r > 0)
+    log_every = math.lgamma(m + k) - math.lgamma(m + 1) - math.lgamma(k)
+    if scenario.placement == "exact" and attack is not None:
+        share = float(attack.fraction)
+        for n, axes, most in ((m, words, log_every), (r, deviant, math.log(references))):
+            splits = min(len(axes), 2) * math.log(share * n + 2)
+            if min(_log_ellipsoid(axes), most) + splits > math.log(MAX_STEPS):
+                return False
+    vectors = min(_log_ellipsoid(words + deviant), log_every + math.log(references))
+    return vectors <= math.log(MAX_EXACT_CELLS / network.n_words)
+
+
+def _log_ellipsoid(variances: list[float]) -> float:
     radius_squared = 37 + 3 * len(variances)  # outside it a Gaussian has less than 1e-8
-    log_ellipsoid = sum(math.log(math.pi * radius_squared * (v + 1 / 12)) for v in variances) / 2
-    log_ellipsoid -= math.lgamma(len(variances) / 2 + 1)
-    log_every = math.lgamma(m + k) - math.lgamma(m + 1) - math.lgamma(k) + math.log(r + 1)
-    return min(log_ellipsoid, log_every) <= math.log(MAX_EXACT_CELLS / k)
+    log_volume = sum(math.log(math.pi * radius_squared * (v + 1 / 12)) for v in variances) / 2
+    return log_volume - math.lgamma(len(variances) / 2 + 1)

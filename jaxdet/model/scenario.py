@@ -115,14 +115,14 @@ class Coupling(NamedTuple):
     changes: str
 
 
-def coupling(scenario: Scenario) -> Coupling | None:
-    """None if the reports are independent, as every closed form needs."""
+def coupling(scenario: Scenario, places: bool = False) -> Coupling | None:
+    """None if the reports are independent, as a closed form needs unless it `places` liars."""
     attack, found = scenario.attack, []
     if capabilities.has_memory(attack):
         found.append((f"the memory of {type(attack).__name__}", "an attack without memory"))
     if scenario.dimension is not None:
         found.append((f"dimension={scenario.dimension}", "dimension=None (the Gaussian limit)"))
-    if scenario.placement == "exact" and attack is not None:
+    if scenario.placement == "exact" and attack is not None and not places:
         found.append(("placement='exact'", "placement='random'"))
     return Coupling(*map(" and ".join, zip(*found, strict=True))) if found else None
 

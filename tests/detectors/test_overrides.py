@@ -243,7 +243,7 @@ def test_a_setting_that_is_no_longer_read_is_not_varied():
 def test_a_borrowed_step_is_not_taken_for_ones_own_decide():
     rule = Derived(0.1)
     rule.step = jd.LMPT(0.1).step
-    with pytest.raises(ValueError, match=r"Derived.*only count rules"):
+    with pytest.raises(ValueError, match=r"Derived reads each sensor"):
         jd.predict(rule, PLAIN, method="exact")
 
 
