@@ -77,6 +77,10 @@ class Energy:
             mass = mass * mean / (j + 1 if steady else 1 + mean)
         return total
 
+    def reading(self, noise, p, snr):
+        assert self.signal == "gaussian"  # the one that only scales the energy
+        return (noise + self.u**0.5) * (1 + p * snr) - self.u**0.5
+
     def draw(self, rng, shape, p, snr):
         def circular(n):
             return (rng.normal(size=(*shape, n)) + 1j * rng.normal(size=(*shape, n))) / 2**0.5
@@ -310,7 +314,7 @@ class Trials:
         orders = itertools.permutations(range(plain.k)) if network.keyed else [range(plain.k)]
         self.orders = np.array(list(orders), np.int8)
         self.secrets = plain.k * rng.integers(len(self.orders), size=shape)
-        self.fade = rng.random(shape, np.float32)
+        self.fade, self.keep = rng.random(shape, np.float32), rng.random((rounds, trials, 1))
 
     def liars(self, fraction, exact, spared):
         liars = self.lots < fraction
@@ -319,11 +323,25 @@ class Trials:
         liars[:, : self.ranks[0].shape[1]] &= not spared
         return liars
 
-    def reports(self, network, p, prior, liars, channel, active=(1,), patience=np.inf):
+    def hypotheses(self, prior, persistence=0):
+        """(rounds, trials, 1): a chain, run forwards."""
+        present = self.signal < prior
+        for t in range(1, len(present)):
+            present[t] = np.where(self.keep[t] < persistence, present[t - 1], present[t])
+        return present
+
+    def given(self, prior, persistence):
+        """(2, rounds, trials): by Bayes's rule, each past's weight given the round's hypothesis."""
+        last = self.hypotheses(prior, persistence)[:-1, :, 0]
+        there = persistence * last + (1 - persistence) * prior
+        weights = np.stack([(1 - there) / (1 - prior), there / prior])
+        return np.pad(weights, ((0, 0), (1, 0), (0, 0)), constant_values=1)
+
+    def reports(self, network, p, prior, liars, channel, active=(1,), patience=np.inf, held=0):
         """For each round: its reports without the signal, with it, and as they came to pass.
 
         Liars use the channel in a round with the chance `active`, except for those whose last
-        `patience` words were all the top one.
+        `patience` words were all the top one. `held` is the persistence.
         """
         plain, run = Plain(network), np.zeros(liars.shape, np.int8)
         encode, decode = self.orders.ravel(), self.orders.argsort(1).astype(np.int8).ravel()
@@ -340,7 +358,7 @@ class Trials:
                     words = self.sent(plain.link, words, self.garble[t])
                 arrived = np.where(self.fade[t] < plain.loss, np.int8(-1), decode[secret + words])
                 futures.append(np.stack([arrived, longer]))
-            reports, run = np.where(self.signal[t] < prior, futures[1], futures[0])
+            reports, run = np.where(self.hypotheses(prior, held)[t], futures[1], futures[0])
             yield futures[0][0], futures[1][0], reports
 
     @staticmethod
@@ -351,9 +369,12 @@ class Trials:
         cuts = np.float32(np.cumsum(channel, axis=1).T[:-1])
         return sum((uniforms > cut.take(words)).view(np.int8) for cut in cuts)
 
-    def score_tests(self, believed, rounds, pfa, learns):
-        """For each of `reports`' rounds: LMPT's statistic and level, or LMPTRS's if it `learns`."""
-        plain, tally = Plain(believed), 0
+    def score_tests(self, believed, rounds, pfa, learns, carried=0):
+        """For each of `reports`' rounds: LMPT's statistic and level, or LMPTRS's if it `learns`.
+
+        The share `carried` of the last round's statistic is added.
+        """
+        plain, tally, last = Plain(believed), 0, 0
         if believed.keyed:
             plain.link = np.mean([plain.link[..., o[:, None], o] for o in self.orders], 0)
 
@@ -373,5 +394,7 @@ class Trials:
             return (arrived * terms).sum(1), -ndtri(pfa) * np.sqrt((arrived * variances).sum(1))
 
         for *futures, past in rounds:
-            yield np.swapaxes([test(reports) for reports in futures], 0, 1)
+            statistics, levels = np.swapaxes([test(reports) for reports in futures], 0, 1)
+            yield statistics + last, levels
+            last = carried and carried * test(past)[0]
             tally += counted(past)

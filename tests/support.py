@@ -9,12 +9,18 @@ import numpy as np
 from scipy import stats
 
 import jaxdet as jd
+from jaxdet._core import compiling
 
 ROOT = Path(__file__).parent.parent
 THRESHOLDS = {1: [1.575], 2: [-1.452, 1.1855, 2.0249]}
 
 # Four standard errors: one comparison in 16,000 fails by chance, and the suite makes about 1,000.
 SIGMAS = 4
+
+
+def quick_jit(function):
+    """`jax.jit` at the package's middle effort, for a large program that runs briefly."""
+    return jax.jit(function, compiler_options=compiling.options(compiling.BRIEF))
 
 
 def scenario(bits=2, flip_prob=0.5, n_reference=80, **options):
@@ -98,7 +104,7 @@ def assert_slopes(function, point, expected, keys=64, resolves=0.25):
 
     Most of those are under the share `resolves` of the largest slope, so that a wrong one shows.
     """
-    slope = jax.jit(jax.grad(function))
+    slope = quick_jit(jax.grad(function))
     found = [slope(point, key) for key in jax.random.split(jax.random.key(1), keys)]
     found = np.array([np.concatenate([*map(np.ravel, jax.tree.leaves(one))]) for one in found])
     expected = np.concatenate([*map(np.ravel, jax.tree.leaves(expected))])

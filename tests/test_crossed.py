@@ -1,8 +1,7 @@
 """Every pair of features occurs in some experiment, whose rates and gradients must match NumPy's.
 
-To add a feature, give it a line in `FEATURES`, and read it in `experiment` and in `plain_margins`.
-A line with four marks will do, if it is no other line or its opposite, and if each observation's
-experiments have it both on and off.
+To add a feature, give it a line in `FEATURES` that passes the first test, and read it in
+`experiment` and in `plain_alarms`.
 """
 
 import itertools
@@ -15,23 +14,24 @@ import pytest
 
 import jaxdet as jd
 from tests.oracle import Trials
-from tests.support import SIGMAS, assert_same_rate
+from tests.support import SIGMAS, assert_rate, quick_jit
 
-# A character for each experiment. "x" is on.
+# A character for each experiment. "." is off, and "x" is on.
 FEATURES = {
-    "observation": "GGGMMMLL",
-    "link": "..xxx..x",
-    "keyed": "..xx.xx.",
-    "exact": "x..xx..x",
-    "unequal": "x.x..xx.",
-    "memory": "x.x.x..x",
-    "mismatched": "x..xx.x.",
-    "subclass": ".xxx...x",
-    "rounds": ".xx.x.x.",
-    "spared": "x.xx..x.",
-    "channel": "xx.x...x",
-    "learns": ".x..xxx.",
-    "float64": "x...xx.x",
+    "observation": "GGGMMMLLLEEE",
+    "link": "ox.x.o.xoox.",  # o: each sensor has its own
+    "liars": "nreenrrneren",  # random, exact, or a fraction for each sensor
+    "rounds": "px.px.p.xp.x",  # p: with persistence
+    "loss": "x...x.x...xx",
+    "keyed": "xx..x...xxx.",
+    "unequal": "xx..xxx...x.",
+    "memory": ".x.x..xx.x..",
+    "mismatched": "..xx.xx..x.x",
+    "subclass": ".xxx.xx....x",
+    "spared": "..xx.xx...xx",
+    "channel": ".xx.x..x.x..",
+    "learns": "..xx.x.x.x.x",
+    "float64": ".xx.x.x..xx.",
 }
 CASES = range(len(FEATURES["observation"]))
 # Each with a signal_var that leaves Pd well inside (0, 1).
@@ -39,6 +39,7 @@ OBSERVATIONS = {
     "G": (jd.Gaussian(), 2.0),
     "M": (jd.MeanShift(), 1.0),
     "L": (jd.GeneralizedGaussian(1.0), 3.0),
+    "E": (jd.Energy(4, "gaussian"), 0.5),
 }
 
 # What is differentiated: its value, and the step to each side in NumPy.
@@ -50,13 +51,16 @@ SETTINGS = {
     "flip_prob": (0.6, 0.2),
     "sparsity": (0.5, 0.1),
     "pfa": (0.2, 0.06),
+    "loss": (0.2, 0.12),
+    "persistence": (0.6, 0.35),
 }
 CENTRE = {name: value for name, (value, _) in SETTINGS.items()}
-N, R, PRIOR, ACTIVE, PATIENCE, LOWERED = 40, 10, 0.3, (0.8, 0.4, 1.0), 2, 0.7
+N, R, PRIOR, ACTIVE, PATIENCE, LOWERED, CARRIED = 40, 10, 0.3, (0.8, 0.4, 1.0), 2, 0.7, 0.8
 GARBLED = [[0, 0.7, 0.3, 0], [0.5, 0, 0.1, 0.4], [0.6, 0, 0.2, 0.2], [0.1, 0.8, 0.1, 0]]
 LIES = [[0, 0.9, 0.1, 0], [0.8, 0.2, 0, 0], [0.7, 0, 0, 0.3], [0.3, 0.1, 0.6, 0]]
-PLAIN_TRIALS, TRIALS, KEYS = 30_000, 20_000, 16
+PLAIN_TRIALS, TRIALS, KEYS = 20_000, 16_000, 8
 BIAS = 0.05
+MIXTURE = (1.0, 0.6)  # of Pf and Pd, so that one way back tests both
 
 
 def features(case):
@@ -72,29 +76,41 @@ def blend(matrix, share):
     return (1 - share) * np.eye(4) + share * np.array(matrix)
 
 
-def networks(on, at):
+def networks(on, at, n, r):
     """The true network, and the believed one."""
     observation, signal_var = OBSERVATIONS[on.observation]
-    spread = np.linspace(0.7, 1.3, N) if on.unequal else 1.0
-    thresholds = np.array([-1.37, 0.23, 0]) + at["threshold"] * np.array([0, 0, 1])
-    shared = {"n_reference": R, "signal_var": signal_var, "observation": observation}
+    uneven = np.linspace(0.7, 1.3, n)
+    spread, link = uneven if on.unequal else 1.0, blend(GARBLED, at["link"]) if on.link else None
+    if on.link == "o":
+        link = np.eye(4)[None] + uneven[:, None, None] * (link - np.eye(4))[None]
+    thresholds = np.array([-1.1, 0.23, 0]) + at["threshold"] * np.array([0, 0, 1])
+    shared = {"n_reference": r, "signal_var": signal_var, "observation": observation}
     true = jd.Network(
         spread[:, None] * thresholds[None] if on.unequal else thresholds,
-        N,
+        n,
         noise_var=at["noise_var"] / spread,
         gain=spread**2,
-        link=blend(GARBLED, at["link"]) if on.link else None,
+        link=link,
         keyed=on.keyed,
-        **shared,
+        **shared | ({"loss": at["loss"] * spread} if on.loss else {}),
     )
-    return true, jd.Network([-1.2, 0.1, 1.0], N, **shared) if on.mismatched else true
+    return true, jd.Network([-1.2, 0.1, 1.0], n, **shared) if on.mismatched else true
+
+
+def fraction(on, at, n):
+    return at["fraction"] * np.linspace(0, 2, n) if on.liars == "n" else at["fraction"]
 
 
 class Eager:
+    """Lowers the level, and adds a part of the last round's statistic."""
+
+    def init(self, network):
+        return super().init(network), jnp.zeros(())
+
     def decide(self, network, state, counts):
-        state, decision = super().decide(network, state, counts)
-        statistic, level = decision.statistic, LOWERED * decision.threshold
-        return state, jd.Decision(statistic, level, statistic > level)
+        own, decision = super().decide(network, state[0], counts)
+        statistic, level = decision.statistic + CARRIED * state[1], LOWERED * decision.threshold
+        return (own, decision.statistic), jd.Decision(statistic, level, statistic > level)
 
 
 class EagerLMPT(Eager, jd.LMPT):
@@ -105,30 +121,32 @@ class EagerLMPTRS(Eager, jd.LMPTRS):
     """It does not vouch for its margin, so its gradients are differences."""
 
 
-def experiment(on, at):
-    true, believed = networks(on, at)
+def experiment(on, at, n=N, r=R):
+    true, believed = networks(on, at, n, r)
     kinds = (EagerLMPT, EagerLMPTRS) if on.subclass else (jd.LMPT, jd.LMPTRS)
     detector = kinds[on.learns](at["pfa"])
     kind, lies = jd.FlipAttack, at["flip_prob"]
     if on.channel:
         kind, lies = jd.ChannelAttack, blend(LIES, lies)
-    attack = kind(at["fraction"], lies, spare_references=on.spared)
+    attack = kind(fraction(on, at, n), lies, spare_references=on.spared)
     if on.memory:
         attack = jd.Scheduled(jd.Watchful(attack, PATIENCE), ACTIVE)
-    placement = "exact" if on.exact else "random"
-    scenario = jd.Scenario(true, at["sparsity"], attack, prior=PRIOR, placement=placement)
+    options = {"placement": "exact"} if on.liars == "e" else {}
+    options |= {"persistence": at["persistence"]} if on.rounds == "p" else {}
+    scenario = jd.Scenario(true, at["sparsity"], attack, prior=PRIOR, **options)
     return jd.Mismatched(detector, believed) if on.mismatched else detector, scenario
 
 
-def plain_margins(on, at, trials):
-    """(2, counted rounds, trials): each statistic less its level."""
-    true, believed = networks(on, at)
-    liars = trials.liars(at["fraction"], on.exact, on.spared)
+def plain_alarms(on, at, trials, n=N, r=R):
+    """(2, rounds, trials): each trial's part in the rates."""
+    true, believed = networks(on, at, n, r)
+    liars = trials.liars(fraction(on, at, n), on.liars == "e", on.spared)
     channel = blend(LIES if on.channel else (1 - np.eye(4)) / 3, at["flip_prob"])
-    memory = (ACTIVE, PATIENCE) if on.memory else ()
-    rounds = trials.reports(true, at["sparsity"], PRIOR, liars, channel, *memory)
-    statistic, level = np.stack(list(trials.score_tests(believed, rounds, at["pfa"], on.learns)), 2)
-    return (statistic - (LOWERED if on.subclass else 1) * level)[:, schedule(on)["warmup"] :]
+    memory, held = (ACTIVE, PATIENCE) if on.memory else (), at["persistence"] * (on.rounds == "p")
+    rounds = trials.reports(true, at["sparsity"], PRIOR, liars, channel, *memory, held=held)
+    tests = trials.score_tests(believed, rounds, at["pfa"], on.learns, CARRIED * on.subclass)
+    statistic, level = np.stack(list(tests), 2)
+    return (statistic > (LOWERED if on.subclass else 1) * level) * trials.given(PRIOR, held)
 
 
 def mean_and_error(samples):
@@ -144,48 +162,46 @@ def test_every_pair_of_values_occurs():
 
 @pytest.mark.parametrize("case", CASES)
 def test_rates_and_gradients_match_numpy(case):
-    import time
-
-    t0 = time.process_time()
     on, keys = features(case), jax.random.split(jax.random.key(case), KEYS)
-    trials = Trials(networks(on, CENTRE)[0], PLAIN_TRIALS, sum(schedule(on).values()), case)
-    expected = (plain_margins(on, CENTRE, trials) > 0).mean(-1)
+    span = schedule(on)
+    trials = Trials(networks(on, CENTRE, N, R)[0], PLAIN_TRIALS, sum(span.values()), case)
+
+    def plain(at):
+        return plain_alarms(on, at, trials)[:, span["warmup"] :]
 
     def rates(at, key):
-        found = jd.estimate_rates(key, *experiment(on, at), trials=TRIALS, **schedule(on))
+        found = jd.estimate_rates(key, *experiment(on, at), trials=TRIALS, **span)
         both = jnp.stack([found.pf, found.pd])
-        return both.mean(1), both
+        return (both.mean(1) * np.array(MIXTURE)).sum(), both
 
-    t1 = time.process_time()
     with jax.enable_x64(on.float64):
-        result = jd.simulate(keys[0], *experiment(on, CENTRE), trials=100_000, **schedule(on))
-        t2 = time.process_time()
-        run = jax.jit(jax.jacrev(rates, has_aux=True))
+        result = jd.simulate(keys[0], *experiment(on, CENTRE), trials=TRIALS * 4, **span)
+        run = quick_jit(jax.grad(rates, has_aux=True))
         slopes, values = jax.tree.map(lambda *x: np.stack(x, -1), *(run(CENTRE, k) for k in keys))
-    t3 = time.process_time()
-    print(on, expected)
-    assert_same_rate([result.pf, result.pd], result.trials, expected, PLAIN_TRIALS)
-    assert_same_rate(values.mean(-1), KEYS * TRIALS, expected, PLAIN_TRIALS)
+    expected, error = mean_and_error(plain(CENTRE))
+    for found, n in (([result.pf, result.pd], result.trials), (values.mean(-1), KEYS * TRIALS)):
+        allowed = SIGMAS * np.sqrt(error**2 + expected * (1 - expected) / n)
+        assert np.all(np.abs(np.array(found) - expected) <= allowed), (found, expected)
 
+    unused = {"link": not on.link, "loss": not on.loss, "persistence": on.rounds != "p"}
     for name, (value, step) in SETTINGS.items():
-        if name == "link" and not on.link:
+        if unused.get(name):
             continue
-        up, down = (plain_margins(on, CENTRE | {name: value + d}, trials) for d in (step, -step))
-        wide, wide_error = mean_and_error(((up > 0).mean(1) - (down > 0).mean(1)) / (2 * step))
+        up, down = (plain(CENTRE | {name: value + d}).mean(1) for d in (step, -step))
+        wide, wide_error = mean_and_error(MIXTURE @ (up - down) / (2 * step))
         slope, error = mean_and_error(slopes[name])
+        # A wide difference and a smoothed slope each miss some curvature.
         allowed = SIGMAS * np.hypot(error, wide_error) + BIAS * np.abs(wide)
-        print(
-            f"{name:10}",
-            *(
-                np.round(x, 3)
-                for x in (
-                    slope,
-                    wide,
-                    error,
-                    wide_error,
-                    abs(slope - wide) / (allowed + 1e-9),
-                    allowed / (abs(wide) + 1e-9),
-                )
-            ),
-        )
-    print("times", t1 - t0, t2 - t1, t3 - t2, time.process_time() - t3)
+        assert abs(slope - wide) <= allowed, name
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_small_networks_exact_rates_match_numpy_or_are_refused(case):
+    on, at = features(case), CENTRE | {"fraction": 0.5}
+    if on.memory:
+        with pytest.raises(ValueError, match="memory of Scheduled"):
+            jd.predict(*experiment(on, at, 6, 2), method="exact")
+        return
+    trials = Trials(networks(on, at, 6, 2)[0], PLAIN_TRIALS, 1, case)
+    rates = jd.predict(*experiment(on, at, 6, 2), method="exact")
+    assert_rate(plain_alarms(on, at, trials, 6, 2).sum((1, 2)), PLAIN_TRIALS, rates[:2])

@@ -198,7 +198,7 @@ def test_a_probability_of_0_has_its_one_sided_gradient():
 
 @pytest.mark.parametrize(
     ("name", "placement"),
-    [("ELMPTRS", "exact"), pytest.param("Reputation", "random", marks=pytest.mark.heavy)],
+    [("ELMPTRS", "exact"), ("Reputation", "random")],
 )
 def test_gradients_at_round_30_match_differences_of_simulate(name, placement):
     def build(x):
