@@ -5,4 +5,15 @@ Its `compute` gives the CSV's rows, and its `draw` makes the plot from the CSV a
 
 PAPER = ["glrtrs", "eglrtrs", "references", "lmptrs", "elmptrs", "attack_estimate"]
 OURS = ["calibration", "blinding", "worst_channel", "thresholds", "reputation", "spared", "threats"]
-NAMES = [*PAPER, *OURS, "audit", "keyed", "neural", "tuning", "placement", "dimension", "recording"]
+NAMES = [
+    *PAPER,
+    *OURS,
+    "audit",
+    "keyed",
+    "neural",
+    "tuning",
+    "placement",
+    "dimension",
+    "trained",
+    "recording",
+]

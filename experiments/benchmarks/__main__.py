@@ -38,7 +38,7 @@ def measure(parts, scale, repeats):
         rows = (contest(name, scale, repeats) for name in names)
         print_table(["work", "ns per trial", *ratios, "compile, s"], rows)
     if "gradients" in parts:
-        print_table(["`estimate_rates`", "gradient over value"], gradient_rows(scale, repeats))
+        print_table(["gradient", "over its value"], gradient_rows(scale, repeats))
     if "gradient-error" in parts:
         headings = ["slope of Pf", "true", "trials", "mean error", "deviation of one key"]
         print_table(headings, error_rows(scale))

@@ -1,12 +1,16 @@
-"""The value and the gradient of `estimate_rates`, compiled, on the experiments of `work`."""
+"""The value and the gradient of `estimate_rates` and of `estimate_mean`, compiled."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 import jaxdet as jd
+from experiments import trained
 from experiments.benchmarks.timing import medians
 from experiments.benchmarks.work import experiment
 
@@ -28,23 +32,84 @@ ESTIMATES = {
 }
 
 
+def _pe(name: str, scale: float) -> Callable[[jd.Scenario], jax.Array]:
+    detector, estimate = experiment(name)[0], ESTIMATES[name]
+    span = {"trials": estimate.trials_at(scale), "warmup": estimate.rounds - 1}
+    return lambda scenario: jd.estimate_rates(jax.random.key(0), detector, scenario, **span).pe
+
+
 @cache
 def value_and_gradient(name: str, scale: float) -> dict[str, Callable[[], Any]]:
     """Pe in the last round, and its gradient in the whole scenario."""
-    (detector, scenario, _), estimate = experiment(name), ESTIMATES[name]
-    span = {"trials": estimate.trials_at(scale), "warmup": estimate.rounds - 1}
+    return in_a_setting(_pe(name, scale), experiment(name)[1])
 
-    def pe(scenario: jd.Scenario) -> jax.Array:
-        return jd.estimate_rates(jax.random.key(0), detector, scenario, **span).pe
 
+def in_a_setting(value: Callable[[Any], jax.Array], setting: Any) -> dict[str, Callable[[], Any]]:
+    """A value, and its gradient in one setting."""
     return {
-        "value": partial(jax.jit(pe), scenario),
-        "gradient": partial(jax.jit(jax.grad(pe)), scenario),
+        "value": partial(jax.jit(value), setting),
+        "gradient": partial(jax.jit(jax.grad(value)), setting),
     }
+
+
+def in_thresholds(name: str, scale: float) -> dict[str, Callable[[], Any]]:
+    """As `value_and_gradient`, in the thresholds alone."""
+    pe, scenario = _pe(name, scale), experiment(name)[1]
+    return in_a_setting(
+        lambda x: pe(replace(scenario, network=replace(scenario.network, thresholds=x))),
+        scenario.network.thresholds,
+    )
+
+
+class Table(NamedTuple):
+    """Each liar sends the top word, at log odds that a hash of its past words looks up."""
+
+    logits: jax.Array
+    fraction: float = 0.1
+
+    def init(self, network: jd.Network) -> jax.Array:
+        return jnp.zeros(network.n_sensors, jnp.int32)
+
+    def step(self, key: Any, network: Any, past: Any, words: Any, liars: Any, present: Any) -> Any:
+        past = (network.n_words * past + words + 1) % len(self.logits)
+        logits = self.logits[past]
+        lies = jax.random.bernoulli(key, jax.nn.sigmoid(logits))
+        log_prob = jnp.where(liars, jax.nn.log_sigmoid(jnp.where(lies, logits, -logits)), 0).sum()
+        return past, jnp.where(lies, network.n_words - 1, words), log_prob
+
+
+def in_an_attack(
+    make: Callable[[Any], Any], setting: Any, scale: float
+) -> dict[str, Callable[[], Any]]:
+    """ELMPTRS's false alarms in rounds 21 to 40, and their gradient in an attack's setting."""
+    detector, truth = trained.cases(120)["ELMPTRS"]
+    figure, trials = partial(trained.figures, detector, truth.network), max(100, int(2000 * scale))
+
+    def pf(setting: Any) -> jax.Array:
+        attacked = replace(truth, attack=make(setting))
+        mean = jd.estimate_mean(jax.random.key(0), figure, attacked, trials=trials, rounds=40)
+        return mean.value["pf"]
+
+    return in_a_setting(pf, setting)
+
+
+def _contests(scale: float) -> Iterator[tuple[str, dict[str, Callable[[], Any]]]]:
+    for name, estimate in ESTIMATES.items():
+        yield f"{estimate.label}, in the whole scenario", value_and_gradient(name, scale)
+    yield "ELMPTRS, 30 rounds, in the thresholds", in_thresholds("ELMPTRS", scale)
+    for size in (10, 10_000):
+        yield f"a table of {size:,} log odds", in_an_attack(Table, np.full(size, -2.0), scale)
+    schedule = partial(jd.Scheduled, jd.FlipAttack(0.1, 0.5))
+    yield "a schedule of 40 rounds", in_an_attack(schedule, np.full(40, 0.5), scale)
+    policy = trained.untrained(jax.random.key(0), trained.cases(120)["ELMPTRS"][1].network)
+    yield (
+        "a network of 228 weights",
+        in_an_attack(lambda layers: policy._replace(layers=layers), policy.layers, scale),
+    )
 
 
 def gradient_rows(scale: float, repeats: int) -> Iterator[tuple[str, str]]:
     """The gradient's warm time, over the value's."""
-    for name, estimate in ESTIMATES.items():
-        warm = medians(value_and_gradient(name, scale), repeats)[0]
-        yield estimate.label, f"{warm['gradient'] / warm['value']:.2f}"
+    for label, functions in _contests(scale):
+        warm = medians(functions, repeats)[0]
+        yield label, f"{warm['gradient'] / warm['value']:.2f}"

@@ -7,7 +7,7 @@ import argparse
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -17,6 +17,7 @@ from jax import Array
 from jax.experimental import topologies
 
 import jaxdet as jd
+from experiments import trained
 from experiments.benchmarks.tables import print_table
 
 Program = Callable[[Array, jd.Scenario], Any]
@@ -155,6 +156,17 @@ def _own_vmap(key: Array, scenario: jd.Scenario) -> Array:
     return jax.vmap(detected)(jax.random.split(key, 100_000)).mean()
 
 
+def _training(key: Array, truth: jd.Scenario) -> Array:
+    policy, detector = trained.untrained(key, truth.network), trained.cases(120)["ELMPTRS"][0]
+
+    def pf(layers: Any) -> Array:
+        attacked = replace(truth, attack=policy._replace(layers=layers))
+        figure = partial(trained.figures, detector, truth.network)
+        return jd.estimate_mean(key, figure, attacked, trials=2000, rounds=40).value["pf"]
+
+    return jax.grad(pf)(policy.layers)
+
+
 def cases() -> dict[str, Case]:
     """Every case, by its name for `--only`."""
     exact = jd.paper_scenario()
@@ -189,6 +201,11 @@ def cases() -> dict[str, Case]:
             "Certified, 400,000 trials", lambda key, _: certified(key, keyed), keyed, 300, 0
         ),
         "vmap": Case("a user's own `vmap`, exact placement", _own_vmap, exact, 100, 0),
+        "trained": Case(
+            "the gradient in a trained attacker, 2,000 trials of 40 rounds",
+            _training,
+            trained.cases(120)["ELMPTRS"][1],
+        ),
         "EfficientScore": Case(
             "EfficientScore, 900 unequal sensors, 50,000 trials",
             _pd(jd.EfficientScore(0.05), 50_000),

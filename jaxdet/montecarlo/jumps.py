@@ -77,7 +77,7 @@ def _in_a_step(build: Build, settings: list[Array]) -> set[int]:
         return state, reports, more[0] if more else 0.0
 
     scenario = build(*settings).scenario
-    turn: Any = jax.random.key(0), np.zeros(scenario.network.n_sensors, np.int32)
+    turn: Any = jax.random.key(0), jnp.zeros(scenario.network.n_sensors, jnp.int32)
     reports, log_prob = _over_rounds(start, step, settings, *turn)
     read = _read_by(lambda *own: step(list(own), start(*own), *turn)[:2], settings)
     if capabilities.is_continuous(own_step(scenario.attack)):
