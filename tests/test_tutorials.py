@@ -93,7 +93,8 @@ def paper(broken, lrt, lmpt, lmptrs):
     assert (np.diff(lmptrs["pd"]) < 0).all()
 
 
-def gradients(pd, slope, simulated, network, worst, reply, results):
+def gradients(pd, slope, simulated, network, worst, reply, results, trained):
+    assert np.mean(trained[20:]) > 4 * 0.05
     below, at, above = simulated["pd"][2:5]  # 0.1 apart, around the gradient's point
     assert pd == pytest.approx(at, abs=0.005)
     assert slope == pytest.approx((above - below) / 0.2, abs=0.02)
@@ -145,7 +146,7 @@ def test_a_tutorial_is_stored_small_and_needs_only_the_package(name):
     assert not any(output.get("name") == "stderr" for cell in cells for output in cell.outputs)
     source = "\n".join(cell.source for cell in cells)
     imported = set(re.findall(r"^\s*(?:import|from) (\w+)", source, re.MULTILINE))
-    assert imported - sys.stdlib_module_names <= {"jax", "jaxdet", "matplotlib", "numpy"}
+    assert imported - sys.stdlib_module_names <= {"jax", "jaxdet", "matplotlib", "numpy", "optax"}
 
 
 if __name__ == "__main__":
