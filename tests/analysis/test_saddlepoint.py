@@ -59,7 +59,6 @@ def test_unequal_sensors_agree_with_simulation():
     assert_rate(result.detections, trials, predicted.pd)
 
 
-@pytest.mark.heavy
 def test_gradients_through_the_calibration_match_finite_differences(x64):
     pair = jd.LMPT(1e-3, calibration="saddlepoint"), scenario(flip_prob=0.05)
     assert_gradient(lambda pair: saddlepoint(*pair).pe, pair)

@@ -83,7 +83,6 @@ def test_compare_sweeps_a_sleeper_who_does_nothing_until_it_wakes(command):
     assert DETECTORS["LRT"](Compare(), jd.Scenario(LINKED, 0.1, CUNNING)).attack == FLIPS
 
 
-@pytest.mark.heavy
 def test_tuning_on_a_divergence_keeps_link_and_memory(command):
     flags = "--bits 1 --bit-error-rate 0.02 --patience 3 --sleep 1 --rounds 2 --trials 500"
     result = command(f"attack --objective kl --detector lmptrs {flags}")

@@ -48,7 +48,6 @@ def test_design_keeps_a_delivered_pf_by_monte_carlo(command):
     assert after["pf_low"] < 0.05 < before["pf_low"]
 
 
-@pytest.mark.heavy
 def test_the_method_that_a_refusal_names_works(command, refusal):
     line = "attack --objective pf --detector reputation --bits 1 --sensors 40 --references 10"
     assert "--method monte_carlo" in refusal(line)
@@ -57,7 +56,6 @@ def test_the_method_that_a_refusal_names_works(command, refusal):
     assert worst["pf_low"] > unharmed["pf_high"]
 
 
-@pytest.mark.heavy
 def test_minimax_reaches_the_known_value(command):
     document = json.loads(command("design --minimax --json").out)
     efficiencies = [row["value"] / 2500 for row in document["results"]]

@@ -72,7 +72,6 @@ def test_the_search_reaches_a_known_optimum_that_is_no_obvious_attack():
     assert "lower bound" in str(found)
 
 
-@pytest.mark.heavy
 def test_a_sleeper_is_found_against_a_filter_on_unequal_sensors():
     scenario = jd.Scenario(small_network(unequal=True), 0.1, placement="exact")
     detector, trials = jd.ELMPTRS(0.05, fraction=0.1), 4000

@@ -18,7 +18,6 @@ FLIPS = jd.FlipAttack(0.1, 0.5)
 NOISY = jd.Objective("pd", jd.LMPT(0.05), sparsity=0.05, method="monte_carlo")
 
 
-@pytest.mark.heavy
 def test_a_saturated_pd_does_not_hide_the_worst_attack():
     network = jd.Network(THRESHOLDS[2], 2800, signal_var=5.0)
     objective = jd.Objective("pd", jd.LMPT(0.05), sparsity=0.05)
@@ -52,7 +51,6 @@ def test_one_bit_reaches_the_top_of_the_sawtooth():
     assert float(objective(best.network, None)) == pytest.approx(float(best.value), rel=1e-4)
 
 
-@pytest.mark.heavy
 def test_a_limit_on_pf_is_met_by_tuning_pfa_or_reported():
     objective = jd.Objective("pd", jd.LMPT(0.05), sparsity=0.05)
     best = jd.optimize_thresholds(KEY, ONE_BIT, FLIPS, objective=objective, max_pf=0.02, tune="pfa")
@@ -92,7 +90,6 @@ def test_monte_carlo_tunes_for_a_delivered_pf():
     assert truth.pd > np.interp(truth.pf, curve.pf, curve.pd) - error[1]
 
 
-@pytest.mark.heavy
 def test_monte_carlo_plays_the_game():
     network = jd.Network([0.2], 280, signal_var=20.0)
     objective = replace(NOISY, figure="pe")

@@ -79,7 +79,6 @@ def test_thresholds_merge_when_the_flip_rate_is_unknown():
     np.testing.assert_allclose(abs(best.network.thresholds), 0.937, atol=2e-3)
 
 
-@pytest.mark.heavy
 def test_tuning_for_the_attack_wins_at_the_same_measured_pf():
     before, trials = scenario(n_reference=0), 200_000
     after = replace(before, network=jd.optimize_thresholds(KEY, before.network, FLIPS).network)

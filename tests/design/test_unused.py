@@ -27,7 +27,6 @@ def test_an_unused_word_is_exact_and_the_rest_are_best():
     np.testing.assert_allclose(edges[:2], best_pair(0.15), atol=0.01)
 
 
-@pytest.mark.heavy
 def test_the_keyed_game_is_against_constant_tampering():
     found = jd.optimize_minimax(KEY, NETWORK, 0.3, unused=1, starts=4)
     edges = np.asarray(found.network.thresholds)

@@ -68,7 +68,6 @@ def test_counts_and_chunks_go_on_past_32_bits():
     )
 
 
-@pytest.mark.heavy
 def test_a_whole_run_past_2_to_the_31():
     truth, trials = honest(1), 2**31 + 2**28
     result = jd.simulate(KEY, jd.LMPT(0.9), truth, trials=trials)
