@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxdet as jd
@@ -13,9 +12,7 @@ from experiments.plotting import LINES, PALETTE, column, distinct, having, panel
 PFA, CHANGE, LIMIT, SHARE = 0.05, 100, 1000, 0.3
 TAMPERED = (0, 0.15, SHARE)
 DESIGNED = [0.634, 1.249, 1.249]  # by `jaxdet design --keyed`
-BATCH = 1000
-# The share of the reports that is withheld, and the true noise variance where it is told 1.
-BREACHES = {"5% withheld": (0.05, 1.0), "30% withheld": (0.3, 1.0), "5% more noise": (0.0, 1.05)}
+LOSSES = (0.02, 0.05, 0.1, 0.3)
 # The chance that the Byzantines tamper with a report, and whether they do before the signal.
 ATTACKS = {
     "no tampering": (0.0, 1.0),
@@ -35,21 +32,24 @@ def exact(case, detector, scenario):
     ]
 
 
-def breached(case, told, batches):
-    """A row of Certified's rates where reports are withheld, or the noise is not as it is told."""
-    share, noise_var = BREACHES[case]
-    truth = replace(told, network=replace(told.network, noise_var=noise_var))
-    withheld = np.arange(told.network.n_sensors) < round(share * told.network.n_sensors)
+def noisier(run, told):
+    """A row of Certified's rates where the noise has 5% more variance than it is told."""
+    truth = replace(told, network=replace(told.network, noise_var=1.05))
+    detector = jd.Mismatched(jd.Certified(PFA), told.network)
+    result = jd.simulate(jax.random.key(0), detector, truth, trials=run.pick(100_000, 200))
+    labels = {"detector": "Certified", "case": "5% more noise", "tampered": 0}
+    return labels | {"pf": float(result.pf), "pd": float(result.pd)}
 
-    def rate(key, present):
-        reports = jnp.where(withheld, -1, jd.sample_reports(key, truth, np.full(BATCH, present)))
-        return float(jd.detect(jd.Certified(PFA), told.network, reports).detected.mean())
 
-    row = {"detector": "Certified", "case": case, "tampered": 0}
-    for name, present in (("pf", False), ("pd", True)):
-        keys = jax.random.split(jax.random.key(int(present)), batches)
-        row[name] = np.mean([rate(key, present) for key in keys])
-    return row
+def lossy(keyed, loss, trials):
+    """Rows of Certified's rates and Cusum's delays, where this share of the reports is lost."""
+    case, truth = f"{loss:.0%} lost", replace(keyed, network=replace(keyed.network, loss=loss))
+    rows = exact(case, jd.Certified(PFA), truth)
+    for name, share in (("no tampering", 0), ("all of their reports", SHARE)):
+        row = delay(jax.random.key(0), truth, name, 1e6, trials)
+        del row["attack"]  # the plot is of the rows that have one
+        rows.append(row | {"case": case, "tampered": round(share * keyed.network.n_sensors)})
+    return rows
 
 
 def rival(run):
@@ -103,10 +103,11 @@ def compute(run):
         designed = replace(keyed, network=replace(keyed.network, thresholds=DESIGNED))
         rows += exact("designed thresholds", jd.Certified(PFA), designed)
         rows += exact("captured=3", jd.Certified(PFA, captured=3), keyed)
-    rows += [breached(case, keyed, run.pick(100, 1)) for case in BREACHES]
+    rows.append(noisier(run, keyed))
     lengths, trials = run.pick((1e2, 1e4, 1e6, 1e9), (1e4,)), run.pick(300, 20)
     delays = [delay(jax.random.key(0), keyed, name, n, trials) for name in ATTACKS for n in lengths]
-    return rows + ([] if run.quick else rival(run)) + delays
+    losses = [row for loss in run.pick(LOSSES, ()) for row in lossy(keyed, loss, trials)]
+    return rows + ([] if run.quick else rival(run)) + delays + losses
 
 
 def main(run):
