@@ -11,6 +11,7 @@ from jaxdet.detectors.linear import LinearTest, linear_test_of
 from jaxdet.detectors.protocols import (
     AnyDetector,
     Decision,
+    as_seen,
     check_detector,
     count_and_decide,
     decide_counts,
@@ -29,7 +30,7 @@ class Mismatched(Pytree):
     Attributes:
         detector: Any detector.
         network: What it believes: other noise, say, or no link. The numbers of sensors,
-            references and words must be the true ones.
+            references and words must be the true ones. It always sees which reports are lost.
 
     Examples:
         >>> import jaxdet as jd
@@ -74,19 +75,23 @@ class Mismatched(Pytree):
     @property
     def per_sensor(self) -> bool:
         """Whether it tells sensors apart, so that the pooled counts of equal ones will not do."""
-        return not self.network.equal_sensors
+        return not self._seen.equal_sensors
+
+    @property
+    def _seen(self) -> Network:
+        return as_seen(self.detector, self.network)
 
     @property
     def decide(self) -> Callable[[Network, State, Counts], tuple[State, Decision]] | None:
         """See `CountRule.decide`; None for a detector on reports."""
-        if not capabilities.has_count_rule(self.detector, self.network):
+        if not capabilities.has_count_rule(self.detector, self._seen):
             return None
         return lambda _, state, counts: decide_counts(self.detector, self.network, state, counts)
 
     @property
     def linear_test(self) -> Callable[[Network, Counts, Scalar], LinearTest] | None:
         """The test that `decide` applies; None if the detector gives none."""
-        if not capabilities.offers_linear_test(self.detector, self.network):
+        if not capabilities.offers_linear_test(self.detector, self._seen):
             return None
         return lambda _, counts, sparsity: linear_test_of(
             self.detector, self.network, counts, sparsity

@@ -23,7 +23,7 @@ from jaxdet._core.shapes import State
 from jaxdet.detectors.base import AtBestSparsity, BuiltIn
 from jaxdet.detectors.linear import dependence, linear_statistic, linear_test_of
 from jaxdet.detectors.mismatched import Mismatched
-from jaxdet.detectors.protocols import decide_counts, decide_reports
+from jaxdet.detectors.protocols import as_seen, decide_counts, decide_reports
 from jaxdet.model.counts import Counts, expected_counts
 from jaxdet.model.network import Network, is_lossy, of_kind
 from jaxdet.model.scenario import Scenario
@@ -44,7 +44,7 @@ class Standing(Enum):
 def unwrapped(detector: Any, network: Network) -> tuple[Any, Network]:
     """The detector inside any plain `Mismatched`, and the network that it believes in."""
     while isinstance(detector, Mismatched) and not capabilities.overridden(detector):
-        detector, network = detector.detector, detector.network
+        detector, network = detector.detector, as_seen(detector.detector, detector.network)
     return detector, network
 
 
