@@ -21,7 +21,7 @@ from jaxdet.detectors.protocols import (
 )
 from jaxdet.model.delivery import corrupt
 from jaxdet.model.memory import AnyAttack
-from jaxdet.model.network import MISSING, Network, check_network
+from jaxdet.model.network import MISSING, Network, check_network, is_lossy
 from jaxdet.model.words import checked_reports, quantize
 from jaxdet.recordings.baseline import (
     ORDER,
@@ -149,7 +149,7 @@ def calibrate(
         readings: The `(rounds, N)` baseline. NaN is a missing reading.
         difference: Detect on changes from one reading to the next, which cures drift.
         trust_model: Only standardize: whiten nothing, and keep the detector's own level.
-        key: A JAX random key, if the network has a link or there is an `attack`.
+        key: A JAX random key, if the network has a link or a loss, or there is an `attack`.
         attack: An attack on the held-out words, for a detector that is told one, as `LRT` is.
         whiten: False keeps a lasting step in sight, at the risk of false alarms in slow noise.
         widen: If a large rise or fall would be missed, spread the thresholds until it is not.
@@ -202,10 +202,10 @@ def _levelled(
 ) -> Calibration:
     """The calibration with the offset that the held-out residuals call for."""
     network, words = fit.network, quantize(fit.network, held_out)
-    if network.link is not None or attack is not None:
+    if network.link is not None or is_lossy(network) or attack is not None:
         if key is None:
             raise ValueError(
-                "key is None, but the held-out words pass a link or an attack; "
+                "key is None, but the held-out words pass a link or an attack, or may be lost; "
                 "give key=jax.random.key(0)"
             )
         words = corrupt(key, network, attack, words, present=False)
@@ -242,7 +242,7 @@ def _usable_network(network: Network, baseline: Baseline) -> Network:
     if not network.equal_sensors:
         raise ValueError(
             "network has per-sensor settings, but a baseline learns each sensor's noise; "
-            "give it one set of thresholds, one noise_var and one gain"
+            "give it one set of thresholds, one noise_var, one gain, one link and one loss"
         )
     if network.n_sensors != len(baseline.usable):
         raise ValueError(

@@ -235,7 +235,7 @@ def test_closed_forms_allow_for_the_number_of_reports():
     assert needed[1] == pytest.approx(needed[0] / 0.6, rel=0.02)
 
 
-NAMED = np.arange(400) % 10 == 0
+NAMED, NOISE = np.arange(400) % 10 == 0, np.random.default_rng(0).normal(size=(40, 400))
 
 
 @pytest.mark.parametrize(
@@ -252,6 +252,13 @@ def test_the_gaussian_method_is_near_the_simulation(detector, settings):
     result = jd.simulate(KEY, detector, many(**settings), trials=TRIALS)
     rates = jd.predict(detector, many(**settings))
     np.testing.assert_allclose(rates[:2], [result.pf, result.pd], atol=0.02)
+
+
+def test_a_wrapper_leaves_the_named_liars_apart():
+    scenario = many(NAMED, loss=0.4)
+    told = jd.LRT(0.1, sparsity=0.2, attack=scenario.attack)
+    wrapped = jd.predict(jd.Mismatched(told, many().network), scenario)
+    np.testing.assert_allclose(wrapped, jd.predict(told, scenario), rtol=1e-4)
 
 
 def test_a_users_rule_sees_one_group_whoever_lies():
@@ -340,6 +347,7 @@ def test_no_loss_adds_no_leaf():
         (lambda: truth([0, 1, 2, 0, 0]), r"fraction\[2\] is 2"),
         (lambda: replace(many(NAMED), placement="exact"), "placement is 'exact'"),
         (lambda: jd.sensors_needed(jd.LMPT(0.1), many(NAMED), pd=0.9), "give fraction once"),
+        (lambda: jd.calibrate(jd.LMPT(0.1), many(loss=0.1).network, NOISE), "may be lost"),
         (lambda: jd.optimize_attack(KEY, many().network, [0, 1]), r"fraction has shape \(2,\)"),
         (
             lambda: jd.simulate(KEY, jd.LMPT(0.1), many(loss=0.1), trials=9, method="importance"),
