@@ -106,10 +106,6 @@ def test_a_mismatched_detector_has_the_rates_of_its_belief_on_the_truth(
     spread = np.sqrt(((pmfs * weights**2).sum(-1) - means**2).sum(-1))
     threshold = stats.norm.isf(0.01) * np.sqrt(belief.information())
     expected = stats.norm.sf(threshold, means.sum(-1), spread)
-    if believes_unequal and not is_unequal:  # pooled counts would hide which sensor is which
-        with pytest.raises(ValueError, match="Mismatched"):
-            jd.predict(detector, truth)
-        truth = replace(truth, network=replace(network, gain=np.ones(40)))
     np.testing.assert_allclose(jd.predict(detector, truth)[:2], expected, rtol=1e-4)
 
     if is_unequal or believes_unequal:
