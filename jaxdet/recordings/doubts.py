@@ -131,8 +131,9 @@ class Plausibility:
         network, attack = self.scenario.network, self.scenario.attack
         if not self.discounts or network.keyed:  # a keyed network's evidence is the unused word
             return []
-        fraction = 0.0 if attack is None else float(attack.fraction)
         ordinary, references = network.n_ordinary, network.n_reference
+        own = np.full(network.n_sensors, 0.0 if attack is None else attack.fraction, np.float64)
+        fraction = own[references:].mean()
         liars = f"a share of {fraction:g} Byzantines"
         doubts = []
         if self.suspects > ordinary * _most_liars(fraction, ordinary):
@@ -143,7 +144,7 @@ class Plausibility:
             not spares_references(attack) and (1 - self.unwitnessed / ordinary) ** references < 0.05
         ):
             doubts.append(f"{self.unwitnessed} sensors were suspects while no reference saw a flip")
-        if references and self.flip_rate > _most_liars(fraction, references):
+        if references and self.flip_rate > _most_liars(own[:references].mean(), references):
             doubts.append(f"the flip rate reached {self.flip_rate:.2f}, too high for {liars}")
         elif not spares_references(attack) and self._references_are_lopsided():
             doubts.append(

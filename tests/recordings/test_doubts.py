@@ -16,8 +16,8 @@ DETECTORS = {"ELMPTRS": jd.ELMPTRS(0.01, fraction=0.3), "Reputation": jd.Reputat
 FIFTH = np.arange(100) % 5 == 0
 
 
-def run(name, reports):
-    decision, watch = jd.detect(DETECTORS[name], NETWORK, reports), Plausibility(TRUTH)
+def run(name, reports, truth=TRUTH):
+    decision, watch = jd.detect(DETECTORS[name], NETWORK, reports), Plausibility(truth)
     for rounds in np.split(np.arange(600), [1, 35]):
         watch.add(
             np.asarray(reports)[rounds],
@@ -50,3 +50,13 @@ def test_quiet_data_and_the_attack_itself_raise_no_doubt(name):
         assert (
             run(name, jd.sample_reports(jax.random.key(seed), truth, np.arange(600) % 2))[1] == []
         )
+
+
+def test_named_liars_explain_flips_only_among_their_own_kind():
+    references = np.arange(100) < 20
+    on_references, on_others = (
+        replace(TRUTH, attack=jd.FlipAttack(liars, 0.5)) for liars in (references, ~references)
+    )
+    reports = jd.sample_reports(jax.random.key(0), on_references, np.arange(600) % 2)
+    assert "flip rate reached" not in " ".join(run("Reputation", reports, on_references)[1])
+    assert "flip rate reached" in " ".join(run("Reputation", reports, on_others)[1])
