@@ -30,8 +30,8 @@ def compute(run):
             for name in run.pick(("LMPTRS", "EfficientScore"), ()):
                 rows += [point(name, bits, flip_prob, pfa) for flip_prob in FLIP_PROBS]
     # Not drawn: the GLRT with our weights, and with those that the paper prints.
-    for weights in run.pick(("log", "difference"), ()):
-        rows.append(point("GLRT", 2, 0.0, 0.05, weights=weights))
+    for weights in run.pick(("log", "difference"), ("log",)):
+        rows.append(point("GLRT", run.pick(2, 1), 0.0, 0.05, weights=weights))
     return rows
 
 

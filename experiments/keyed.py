@@ -56,7 +56,9 @@ def rival(run):
     """Rows for LMPTRS, with thresholds tuned for each attack."""
     keyed, rows = keyed_scenario(), []
     network = jd.Network([0.8, 1.15, 1.5], 280, n_reference=80, signal_var=5.0, folded=True)
-    flips = {round(280 * share): jd.FlipAttack(share, 1.0) for share in TAMPERED}
+    flips = {
+        round(280 * share): jd.FlipAttack(share, 1.0) for share in run.pick(TAMPERED, TAMPERED[-1:])
+    }
     for tuned_for, expected in flips.items():
         network = jd.optimize_thresholds(jax.random.key(0), network, expected).network
         thresholds = " ".join(f"{value:.3f}" for value in network.thresholds.tolist())
@@ -106,8 +108,8 @@ def compute(run):
     rows.append(noisier(run, keyed))
     lengths, trials = run.pick((1e2, 1e4, 1e6, 1e9), (1e4,)), run.pick(300, 20)
     delays = [delay(jax.random.key(0), keyed, name, n, trials) for name in ATTACKS for n in lengths]
-    losses = [row for loss in run.pick(LOSSES, ()) for row in lossy(keyed, loss, trials)]
-    return rows + ([] if run.quick else rival(run)) + delays + losses
+    losses = [row for loss in run.pick(LOSSES, LOSSES[:1]) for row in lossy(keyed, loss, trials)]
+    return rows + rival(run) + delays + losses
 
 
 def main(run):

@@ -122,8 +122,9 @@ def compute(run):
     for (name, detector), flip_prob in product(detectors.items(), run.flip_probs):
         labels = {"detector": name, "attack": "flips", "flip_prob": flip_prob}
         rows += run.measure(labels, detector, under(flip_prob), trials=200_000, rounds=1)
-    for fraction in run.pick((0.01, 0.03), ()):
-        found = jd.audit(keys[2], detectors["Neural"], TRUTH, fraction=fraction)
+    for fraction in run.pick((0.01, 0.03), (0.03,)):
+        effort = run.pick({}, {"steps": 0, "tactics": ()})
+        found = jd.audit(keys[2], detectors["Neural"], TRUTH, fraction=fraction, **effort)
         row = {"detector": "Neural", "attack": "audit", "fraction": fraction}
         for rate in ("pf", "pd"):
             low, high = getattr(found, f"{rate}_interval").tolist()

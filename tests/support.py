@@ -83,7 +83,7 @@ def assert_finite(tree):
 def assert_gradient(function, tree, step=1e-6):
     """Every entry of the gradient matches a central difference. Needs float64."""
     flat, unflatten = jax.flatten_util.ravel_pytree(tree)
-    both, flat = jax.jit(jax.value_and_grad(lambda x: function(unflatten(x)))), np.asarray(flat)
+    both, flat = quick_jit(jax.value_and_grad(lambda x: function(unflatten(x)))), np.asarray(flat)
     steps = step * np.eye(flat.size)
     numeric = [float(both(flat + d)[0] - both(flat - d)[0]) / (2 * step) for d in steps]
     assert np.abs(numeric).max() > 1e-4

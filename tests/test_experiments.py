@@ -31,7 +31,7 @@ def test_a_quick_run_writes_the_columns_of_the_committed_csv(name, tmp_path):
     quick, full = (
         (folder / f"{name}.csv").read_text() for folder in (tmp_path, ROOT / "docs/figures")
     )
-    assert set(quick.split("\n")[0].split(",")) <= set(full.split("\n")[0].split(","))
+    assert set(quick.split("\n")[0].split(",")) == set(full.split("\n")[0].split(","))
     assert len(quick.splitlines()) > 1
     assert ",nan" not in quick
 
@@ -103,8 +103,7 @@ def test_more_references_converge_sooner():
     assert (curve(80) < curve(10) - NOISE)[:5].all()
 
 
-# The benchmark checks every row that it times. Reputation's is too slow to repeat here.
-@pytest.mark.parametrize("name", [name for name in WORK if name != "Reputation"])
+@pytest.mark.parametrize("name", WORK)
 def test_the_benchmarks_baselines_agree_with_simulate(name):
     pytest.importorskip("numba")
     from experiments.benchmarks.contest import contest

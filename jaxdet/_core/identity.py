@@ -60,7 +60,7 @@ def with_programs(tree: Any, with_data: bool = False) -> tuple[Any, tuple[str, .
 
     def visit(node: Any, network: Any) -> Any:
         if is_foreign(node) and not _adds_nothing(node) and (calls := _role(node)):
-            digests.append(_behaviour(node, getattr(network, "sized", network), calls, with_data))
+            digests.append(_behaviour(node, network, calls, with_data))
             return None
         children, layout = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
         leaf = bool(children) and children[0] is node

@@ -125,6 +125,11 @@ class Sealed:
         data = [x for x, constant in zip(leaves, constants, strict=True) if constant is None]
         return cls(data, tuple(constants), layout, programs)
 
+    @property
+    def is_known(self) -> bool:
+        """Whether the programs of all of a user's parts could be traced."""
+        return isinstance(self.programs, tuple)
+
     def opened(self) -> Any:
         """The tree."""
         data = iter(self.data)
@@ -177,7 +182,7 @@ def filter_jit(
         arguments = Sealed.of((args, kwargs), trace=not whole)
         outermost = compiling.is_outermost()
         options = compiling.options(expected(*args, **kwargs)) if outermost else {}
-        if outermost and type(arguments.programs) is object and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if outermost and not arguments.is_known and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return unwrap_constants(_run_by_trace(traced, arguments, options))
         return unwrap_constants(compiled(**options)(arguments))
 

@@ -26,7 +26,7 @@ from jaxdet.model.draws import exact_count
 from jaxdet.model.network import MISSING, Network
 from jaxdet.model.pmfs import deviation_split, true_pmf, true_sensors
 from jaxdet.model.scenario import Rates, Scenario, warn_of_rounding
-from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.model.sizes import Sizes, without_sizes
 from jaxdet.numerics import sums
 from jaxdet.numerics.counting import conditional_probs
 
@@ -327,9 +327,9 @@ class _Sum:
 
     def _apply(self, function: Callable[..., T], outcomes: np.ndarray) -> T:
         settings = self.state, Sizes.of(self.network), self.layout
-        return for_any_size(
-            lambda network: function(self.detector, network, *settings, outcomes), self.network
-        )
+        counted = self.layout.counted
+        network = without_sizes(self.network, self.detector) if counted else self.network
+        return function(self.detector, network, *settings, outcomes)
 
     def _check_size(self) -> None:
         every = math.prod(float(part.total()) for part in self.parts)
@@ -364,7 +364,7 @@ def _laws(scenario: Scenario, present: bool, split: bool) -> Iterator[_Law]:
     With `split`, a reference's values are any other word and the top one. A lost report is last.
     """
     network, fraction = scenario.network, capabilities.setting(scenario.attack, "fraction")
-    both = for_any_size(lambda truth: _pmfs(truth, present, split), scenario)
+    both = _pmfs(without_sizes(scenario), present, split)
     for size, pmfs in zip((network.n_ordinary, network.n_reference), both, strict=True):
         liars = int(exact_count(fraction, size)) if len(pmfs) > 1 else 0
         honest, lying = (np.asarray(pmf, np.float64) for pmf in (pmfs[0], pmfs[-1]))

@@ -18,7 +18,7 @@ from jaxdet.detectors.methods import Caller, Request, roc_setting, told_apart
 from jaxdet.detectors.proofs import check_obeys
 from jaxdet.detectors.protocols import AnyDetector, check_detector, pfa_of
 from jaxdet.model.scenario import Prediction, Rates, Scenario, check_scenario, error_rate
-from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.model.sizes import Sizes, without_sizes
 
 METHODS = ("gaussian", "exact", "saddlepoint")
 
@@ -75,7 +75,7 @@ def predict(detector: AnyDetector, scenario: Scenario, *, method: str = "gaussia
     sizes = Sizes.of(scenario.network, scenario.attack)
 
     def moved(shift: float) -> tuple[Prediction, Both]:
-        return for_any_size(lambda truth: _with_terms(detector, truth, sizes, shift), scenario)
+        return _with_terms(detector, without_sizes(scenario, detector), sizes, shift)
 
     rates, terms = moved(0.0)
     warn_if_far_off(request, rates, terms, lambda shift: moved(shift)[1])
@@ -116,9 +116,9 @@ def _approximately(
     """At each of `pfa`, if it is given; those are values of the `roc_setting`."""
     sizes = Sizes.of(scenario.network, scenario.attack)
     if method == "gaussian":
-        return for_any_size(lambda truth: _gaussian(detector, truth, sizes, pfa), scenario)
+        return _gaussian(detector, without_sizes(scenario, detector), sizes, pfa)
     window = window_of(detector, scenario.network)
-    return for_any_size(lambda truth: _saddlepoint(detector, truth, sizes, window, pfa), scenario)
+    return _saddlepoint(detector, without_sizes(scenario, detector), sizes, window, pfa)
 
 
 @formula_jit
@@ -222,7 +222,7 @@ def deflection(detector: AnyDetector, scenario: Scenario) -> Array:
     request.check("gaussian")
     scenario = request.scenario
     sizes = Sizes.of(scenario.network, scenario.attack)
-    return for_any_size(lambda truth: _deflection(detector, truth, sizes), scenario)
+    return _deflection(detector, without_sizes(scenario, detector), sizes)
 
 
 _deflection = formula_jit(gaussian_deflection)

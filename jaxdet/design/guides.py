@@ -18,7 +18,7 @@ from jaxdet.design.objectives import RATES, Objective, defender_sign, merit
 from jaxdet.detectors.methods import told_apart
 from jaxdet.model.network import Network
 from jaxdet.model.scenario import Prediction, Scenario, error_rate
-from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.model.sizes import Sizes, without_sizes
 from jaxdet.montecarlo.chunks import Room
 from jaxdet.montecarlo.estimate import estimate
 from jaxdet.montecarlo.experiment import Experiment
@@ -77,7 +77,7 @@ def _scored_rates(
     if lattice and settings_of(detector).get("calibration") == "saddlepoint":
         detector = replaced(detector, calibration="gaussian")
     sizes = Sizes.of(network, scenario.attack)
-    scores = for_any_size(lambda truth: gaussian_scores(detector, truth, sizes), scenario)
+    scores = gaussian_scores(detector, without_sizes(scenario, detector), sizes)
     if lattice:
         return rates, scores
     return rates, _probits(jnp.stack(rates[:2]), 1e3 * safe.epsilon(scores), scores, low=1e-20)

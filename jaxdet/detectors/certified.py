@@ -79,7 +79,7 @@ class Certified(AtRate, OnCounts):
     _: KW_ONLY
     captured: int = field(default=0, metadata=STATIC)
 
-    continuous = False
+    continuous, _needs_sizes = False, True
 
     def __post_init__(self) -> None:
         super().__post_init__()

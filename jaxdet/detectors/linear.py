@@ -15,7 +15,7 @@ from jaxdet.model.counts import Counts, expected_counts, full_counts
 from jaxdet.model.network import Network, is_lossy
 from jaxdet.model.pmfs import true_outcomes
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.model.sizes import Sizes, without_sizes
 from jaxdet.numerics import sums
 from jaxdet.numerics.saddlepoint import StandardSum
 
@@ -98,7 +98,7 @@ def dependence(detector: AnyDetector, network: Network) -> Dependence:
     """Found by tracing `linear_test`. A `deviant_weight` counts as reading `deviant`."""
     groups = 1 if network.equal_sensors else network.n_ordinary
     words, sizes = np.zeros((network.n_words, groups)), Sizes.of(network)
-    return for_any_size(lambda network: _dependence(detector, network, words, sizes), network)
+    return _dependence(detector, without_sizes(network, detector), words, sizes)
 
 
 @filter_jit

@@ -27,7 +27,7 @@ from jaxdet.detectors.protocols import as_seen, decide_counts, decide_reports
 from jaxdet.model.counts import Counts, expected_counts
 from jaxdet.model.network import Network, is_lossy, of_kind
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.model.sizes import Sizes, without_sizes
 
 _MOST_TRIED, _TRIED_CELLS = 1024, 2**20
 
@@ -132,7 +132,7 @@ def contradicts(detector: Any, scenario: Scenario) -> bool:
     arriving: Any = 1 - np.asarray(network.loss, np.float64)
     if is_lossy(network):
         scenario = replace(scenario, network=replace(network, loss=np.zeros_like(arriving)))
-    found = for_any_size(lambda truth: _mean_test(detector, truth, sizes), scenario)
+    found = _mean_test(detector, without_sizes(scenario, detector), sizes)
     means, deviants, weights, level = (np.asarray(x, np.float64) for x in found)
     pmfs = means / means.sum(1, keepdims=True)
     pmfs = np.stack([*pmfs, _tilted(pmfs[0], weights, level / sizes.ordinary)])
@@ -147,9 +147,7 @@ def contradicts(detector: Any, scenario: Scenario) -> bool:
     counts = Counts(*(x.astype(jnp.result_type(float)) for x in drawn))
     state, estimated = detector.init(network), dependence(detector, network).sparsity
     try:
-        differ = for_any_size(
-            lambda network: _differ(detector, network, state, estimated, counts), network
-        )
+        differ = _differ(detector, without_sizes(network, detector), state, estimated, counts)
     except jax.errors.JAXTypeError:  # a decide in plain Python, which no closed form calls
         return False
     return bool(differ)

@@ -1,17 +1,16 @@
 """The numbers of sensors as data, so that a new size compiles nothing."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import jax
 
+from jaxdet._core.capabilities import setting
+from jaxdet._core.pytree import Sealed
 from jaxdet._core.shapes import Real
 from jaxdet.model.attacks import names_sensors
 from jaxdet.model.network import Network
 
 T = TypeVar("T")
-R = TypeVar("R")
 
 
 class Sizes(NamedTuple):
@@ -30,60 +29,36 @@ class Sizes(NamedTuple):
         return cls(1.0, 1.0, references)
 
 
-class _SizeNeeded(Exception):
-    pass
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Forgotten:
-    """Sizes that `jit` does not tell apart."""
-
-    sizes: dict[str, int] = field(compare=False)
-
-
 class _Sizeless(Network):
-    """A network of equal sensors that has forgotten how many they are."""
-
-    _forgotten: _Forgotten
+    """Equal sensors without their number. To ask for it is a bug, and never a stale answer."""
 
     @property
     def n_sensors(self) -> int:
-        raise _SizeNeeded
+        raise RuntimeError("a program that serves every size must take its sizes from the counts")
 
     n_reference = n_sensors
 
-    @property
-    def sized(self) -> Network:
-        """The network as it was, on which `identity` traces a user's parts."""
-        network = object.__new__(Network)
-        vars(network).update(vars(self), **self._forgotten.sizes)
-        del vars(network)["_forgotten"]
-        return network
+
+def without_sizes(thing: T, detector: object = None) -> T:
+    """`thing` with the sizes taken out of its networks, if neither it nor the detector needs them.
+
+    Built-in parts say whether they do. A user's does not if it can be traced without them.
+    """
+    if any(map(_needs_sizes, jax.tree.leaves((thing, detector), is_leaf=_needs_sizes))):
+        return thing
+    sizeless = jax.tree.map(_forget, thing, is_leaf=lambda part: isinstance(part, Network))
+    return sizeless if Sealed.of((sizeless, detector)).is_known else thing
 
 
-def _is_network(thing: object) -> bool:
-    return isinstance(thing, Network)
+def _needs_sizes(part: object) -> bool:
+    declared = any(setting(part, name) for name in ("_needs_sizes", "per_sensor"))
+    return declared or names_sensors(part)
 
 
 def _forget(thing: object) -> object:
     if type(thing) is not Network or not thing.equal_sensors:
         return thing
     network = object.__new__(_Sizeless)
-    held = vars(network)
-    held.update(vars(thing))
-    held["_forgotten"] = _Forgotten({name: held.pop(name) for name in ("n_sensors", "n_reference")})
+    vars(network).update(vars(thing))
+    del vars(network)["n_sensors"], vars(network)["n_reference"]
     return network
-
-
-def for_any_size(function: Callable[[T], R], argument: T) -> R:
-    """`function(argument)`, with the sizes taken out of its networks unless it asks for them.
-
-    Built-in count rules take their sizes from the counts. A user's may read the network's, and
-    is then compiled for each.
-    """
-    try:
-        return function(jax.tree.map(_forget, argument, is_leaf=_is_network))
-    except _SizeNeeded:
-        pass
-    return function(argument)

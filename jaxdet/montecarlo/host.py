@@ -21,7 +21,7 @@ from jaxtyping import UInt32
 
 from jaxdet._core import compiling
 from jaxdet._core.pytree import Sealed
-from jaxdet.model.sizes import for_any_size
+from jaxdet.model.sizes import without_sizes
 from jaxdet.montecarlo.chunks import stream_key
 from jaxdet.montecarlo.loop import Alarms, Loop
 
@@ -114,8 +114,7 @@ def run_trials(
         return jobs.reshape(processes, slots, calls.lanes, 3)
 
     used = own[: -(-(end - first) // (processes * calls.chunks))]
-    build = partial(_compile, example=jobs_from(first)[0], devices=used, seconds=seconds)
-    runners = for_any_size(build, list(kernels))
+    runners = _compile(list(map(without_sizes, kernels)), jobs_from(first)[0], used, seconds)
     return _in_order(runners, map(jobs_from, range(first, end, processes * calls.chunks)))
 
 

@@ -13,7 +13,7 @@ from jaxdet.detectors.linear import fixed_statistics
 from jaxdet.detectors.methods import told_apart
 from jaxdet.model.draws import Law
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.model.sizes import Sizes, without_sizes
 from jaxdet.montecarlo.loop import Alarms, Loop, Round
 from jaxdet.montecarlo.results import Weighting
 from jaxdet.numerics.saddlepoint import StandardSum
@@ -38,7 +38,7 @@ class Tilt(NamedTuple):
         """For a linear test of fixed weights."""
         scenario = told_apart(detector, scenario)
         sizes = Sizes.of(scenario.network, scenario.attack)
-        return for_any_size(lambda truth: _tilts(detector, truth, sizes), scenario)
+        return _tilts(detector, without_sizes(scenario, detector), sizes)
 
     def no_weights(self) -> Weighting:
         """The sums before any trial."""

@@ -21,7 +21,7 @@ from jaxdet.detectors.proofs import Standing, standing
 from jaxdet.model.counts import expected_counts, full_counts
 from jaxdet.model.network import Network, is_lossy
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.model.sizes import Sizes, without_sizes
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.loop import Alarms, Loop, Round
 from jaxdet.montecarlo.sources import CountSource, DrawnCounts, SensorSource
@@ -104,9 +104,9 @@ def _verdict_table(loop: Loop, scenario: Scenario, trials: int) -> VerdictTable 
     network, sizes = scenario.network, Sizes.of(scenario.network)
     lossy = is_lossy(network)
     rule = replace(loop, source=CountSource([], sizes, lossy))
-    if not for_any_size(_is_dear, rule):
+    if not _is_dear(rule := without_sizes(rule)):
         return None
-    means = np.asarray(for_any_size(lambda truth: _mean_counts(truth, sizes), scenario), float)
+    means = np.asarray(_mean_counts(without_sizes(scenario), sizes), float)
     outcomes = network.n_words + lossy
     totals = np.array([network.n_ordinary] * outcomes + [network.n_reference] * (1 + lossy))
     low, high = _likely_range(means, totals)
@@ -118,7 +118,7 @@ def _verdict_table(loop: Loop, scenario: Scenario, trials: int) -> VerdictTable 
     strides = (widths.prod() // widths.cumprod()).astype(np.int32)
     parts: list[Any] = [low, widths, strides, implied, np.int32(network.n_ordinary)]
     box = Box(*parts)
-    return VerdictTable(box, for_any_size(lambda rule: _fill(rule, box), rule))
+    return VerdictTable(box, _fill(rule, box))
 
 
 def _likely_range(means: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,7 @@ from jaxdet.model.network import MISSING, Network, is_lossy
 from jaxdet.model.pmfs import deviation_split, true_sensors
 from jaxdet.model.reports import honest_pmfs
 from jaxdet.model.scenario import Scenario
-from jaxdet.model.sizes import Sizes, for_any_size
+from jaxdet.model.sizes import Sizes, without_sizes
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.multinomial import Multinomial, Wanted
 from jaxdet.numerics import sums
@@ -51,6 +51,8 @@ class Drawn(NamedTuple):
 
 class Source(Pytree):
     """Draws rounds for a chunk of `size` trials, in a form that only its own `decide` reads."""
+
+    _needs_sizes = True
 
     def place(self, key: Array, size: int) -> tuple[State, Array]:
         """Who is Byzantine in each trial, and its log likelihood ratio."""
@@ -124,6 +126,8 @@ class CountSource(Source):
     groups: list[_Group]
     sizes: Sizes
     lossy: bool = field(metadata=STATIC)
+
+    _needs_sizes = False
 
     def place(self, key: Array, size: int) -> tuple[State, Array]:
         placed, log_weight = [], jnp.zeros(size)
@@ -337,7 +341,7 @@ def build_source(
 
     def laws(stage: str) -> list[list[Law]]:
         kinds = (False, True) if network.n_reference else (False,)
-        pmfs = for_any_size(lambda truth: _pmfs(truth, kinds, stage, on_counts), scenario)
+        pmfs = _pmfs(without_sizes(scenario), kinds, stage, on_counts)
         sizes = zip(pmfs, (network.n_ordinary, network.n_reference), strict=False)
         found = [[Law.of(pmf, n_draws(n)) for pmf in parts] for parts, n in sizes]
         return found if tilted is None else [[tilted], *found[1:]]

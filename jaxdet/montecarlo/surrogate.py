@@ -28,7 +28,7 @@ from jaxdet.numerics import safe
 
 _WIDEST, _WIDEST_GATHERED = 0.7, 0.3
 _LEAST_CHUNK = 32  # a chunk gives its own baseline and its own scale, which takes some trials
-_STEPS_SMOOTHED = 3
+_STEPS_SMOOTHED, _MOST_KEYS = 3, 2**14
 
 
 def bandwidth(trials: int) -> float:
@@ -85,13 +85,20 @@ def over_weighted_chunks(
     most = max(chunks.chunk_size(experiment, plan.room, play), _LEAST_CHUNK)
     size = chunks.even_size(most, plan.trials)
 
+    def mean_of(function: Callable[[Array], Array], count: int) -> Callable[[Array], Array]:
+        redone = jax.checkpoint(function, prevent_cse=False)  # trials are drawn on the way back
+
+        def add(total: Array, _: Array, key: Array, __: Array) -> Array:
+            return total + redone(key)
+
+        return lambda key: chunks.over_chunks(key, count, 1, add, jnp.zeros(shape)) / count
+
     def average(*settings: Array) -> Array:
-        # The trials are drawn on the way back.
-        chunk = jax.checkpoint(chunk_of(size, *settings), prevent_cse=False)
-        total = chunks.over_chunks(
-            key, plan.trials, size, lambda total, _, key, __: total + chunk(key), jnp.zeros(shape)
-        )
-        return total / -(-plan.trials // size)
+        # A loop keeps a key for each pass, so very many chunks go in blocks.
+        count = -(-plan.trials // size)
+        in_block = chunks.even_size(_MOST_KEYS, count)
+        block = mean_of(chunk_of(size, *settings), in_block)
+        return (block if in_block == count else mean_of(block, -(-count // in_block)))(key)
 
     return average
 

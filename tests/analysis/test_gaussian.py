@@ -13,11 +13,8 @@ from tests.support import (
     small_network,
 )
 
-PRECISIONS = [(name, "float32") for name in ("LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS")]
-PRECISIONS.append(("GLRTRS", "float64"))
 
-
-@pytest.mark.parametrize(("name", "precision"), PRECISIONS, indirect=["precision"])
+@pytest.mark.parametrize("name", ["LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS"])
 def test_matches_the_reference_values(name, precision):
     for row, detector, truth in reference_cases(name):
         pf, pd, pe = map(np.asarray, jd.predict(detector, truth))

@@ -9,9 +9,10 @@ from scipy import stats
 import jaxdet as jd
 from jaxdet.design.plans import TACTICS, Candidates, Plan, Schedule, rows_of
 from jaxdet.design.race import Race
-from tests.support import SIGMAS, assert_rate, assert_same_rate, small_network
+from tests.support import SIGMAS, assert_rate, assert_same_rate, make_detector, small_network
 
 KEY = jax.random.key(0)
+FORGETFUL = "LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS", "EfficientScore"  # of each sensor's past
 
 
 @pytest.mark.parametrize("n_words", [4, 10])
@@ -70,6 +71,38 @@ def test_the_search_reaches_a_known_optimum_that_is_no_obvious_attack():
     assert_rate(round(float(found.pf) * found.trials), found.trials, truth)
     assert found.pd == 0
     assert "lower bound" in str(found)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "LRT",
+        "GLRT",
+        "LMPT",
+        "GLRTRS",
+        "LMPTRS",
+        "EGLRTRS",
+        "ELMPTRS",
+        "EfficientScore",
+        "Reputation",
+    ],
+)
+def test_the_search_does_the_harm_of_the_best_hand_made_channel(name):
+    truth, trials = jd.Scenario(small_network(), 0.4, jd.FlipAttack(0.1, 0.5)), 10_000
+    detector, same = make_detector(name, 0.1, truth), np.eye(4)
+    rounds = 1 if name in FORGETFUL else 12
+
+    def rates(channel):
+        attacked = replace(truth, attack=jd.ChannelAttack(0.1, channel))
+        found = jd.simulate(KEY, detector, attacked, trials=trials, warmup=rounds - 1)
+        return np.array([found.pf, -found.pd])
+
+    found = jd.audit(KEY, detector, truth, fraction=0.1, rounds=rounds, steps=3, tactics=())
+    stuck = [same[[word] * 3 + [top]] for word in range(4) for top in (word, 3)]
+    honest, by_hand = rates(same), np.max([*map(rates, [*stuck, (1 - same) / 3, same[::-1]])], 0)
+    noise = SIGMAS * np.sqrt(2 * abs(by_hand) * (1 - abs(by_hand)) / trials)
+    assert np.all(np.array([found.pf, -found.pd]) - honest > 0.9 * (by_hand - honest) - noise)
+    assert np.any(by_hand - honest > 2 * noise)
 
 
 def test_a_sleeper_is_found_against_a_filter_on_unequal_sensors():

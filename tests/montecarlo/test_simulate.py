@@ -13,6 +13,7 @@ from tests.support import (
     assert_rate,
     assert_same_rate,
     make_detector,
+    quick_jit,
     reference_cases,
     scenario,
     small_network,
@@ -21,12 +22,7 @@ from tests.support import (
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize(
-    ("name", "precision"),
-    [(name, "float32") for name in ("LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS", "EfficientScore")]
-    + [("LMPTRS", "float64")],
-    indirect=["precision"],
-)
+@pytest.mark.parametrize("name", ["LRT", "GLRT", "LMPT", "GLRTRS", "LMPTRS", "EfficientScore"])
 def test_matches_the_exact_reference_values(name, precision):
     accuracy, trials = 1e-3 if "GLRT" in name else 5e-5, 200_000
     for index, (row, detector, truth) in enumerate(reference_cases(name)):
@@ -38,6 +34,9 @@ def test_matches_the_exact_reference_values(name, precision):
 @pytest.mark.parametrize(
     ("name", "unequal", "placement", "rounds"),
     [
+        ("LMPT", False, "exact", 1),
+        ("GLRTRS", True, "exact", 1),
+        ("EGLRTRS", False, "random", 12),
         ("LMPTRS", False, "random", 12),
         ("LMPTRS", False, "exact", 12),
         ("LRT", True, "random", 1),
@@ -59,7 +58,7 @@ def test_agrees_with_two_sensor_by_sensor_simulations(name, unequal, placement, 
         reports = jd.sample_reports(second, truth, hypotheses)
         return jd.detect(detector, truth.network, reports).detected[-1]
 
-    mapped, mapped_trials = jax.jit(jax.vmap(last_decision, (0, None))), 40_000 // rounds
+    mapped, mapped_trials = quick_jit(jax.vmap(last_decision, (0, None))), 40_000 // rounds
     keys = jax.random.split(jax.random.key(1), mapped_trials)
     assert_same_rate(fast, trials, [mapped(keys, h).mean() for h in (False, True)], mapped_trials)
     plain = Plain(truth.network).simulate(name, 0.2, truth, slow_trials, rounds, seed=0)
