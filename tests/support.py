@@ -19,8 +19,13 @@ SIGMAS = 4
 
 
 def quick_jit(function):
-    """`jax.jit` at the package's middle effort, for a large program that runs briefly."""
+    """`jax.jit` at the package's middle effort, for a large program that runs for a second."""
     return jax.jit(function, compiler_options=compiling.options(compiling.BRIEF))
+
+
+def brief_jit(function):
+    """`jax.jit` at the package's least effort, for a formula."""
+    return jax.jit(function, compiler_options=compiling.options(0))
 
 
 def scenario(bits=2, flip_prob=0.5, n_reference=80, **options):
@@ -83,7 +88,7 @@ def assert_finite(tree):
 def assert_gradient(function, tree, step=1e-6):
     """Every entry of the gradient matches a central difference. Needs float64."""
     flat, unflatten = jax.flatten_util.ravel_pytree(tree)
-    both, flat = quick_jit(jax.value_and_grad(lambda x: function(unflatten(x)))), np.asarray(flat)
+    both, flat = brief_jit(jax.value_and_grad(lambda x: function(unflatten(x)))), np.asarray(flat)
     steps = step * np.eye(flat.size)
     numeric = [float(both(flat + d)[0] - both(flat - d)[0]) / (2 * step) for d in steps]
     assert np.abs(numeric).max() > 1e-4

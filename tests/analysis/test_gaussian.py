@@ -7,6 +7,7 @@ from tests.oracle import Plain
 from tests.support import (
     assert_finite,
     assert_gradient,
+    brief_jit,
     make_detector,
     reference_cases,
     scenario,
@@ -41,7 +42,7 @@ def test_gradients_match_finite_differences_for_unequal_sensors(x64):
 
 @pytest.mark.parametrize("name", ["GLRTRS", "LMPTRS"])  # the saddlepoint's tests have the LRT
 def test_gradients_are_finite_at_the_edges(name):
-    gradient = jax.jit(jax.value_and_grad(figures))
+    gradient = brief_jit(jax.value_and_grad(figures))
     for thresholds in (
         [-1.4, 1.2, 2],
         [-1, 1, 1],

@@ -15,6 +15,7 @@ from tests.support import (
     assert_finite,
     assert_gradient,
     assert_rate,
+    brief_jit,
     honest,
     scenario,
     small_network,
@@ -42,7 +43,7 @@ def test_is_smooth_through_the_mean_under_vmap_and_grad():
         return saddlepoint(jd.LMPT(pfa), honest()).pf
 
     pfa = np.sort(0.5 + np.outer([-1, 1], [0, 1e-7, 1e-5, 1e-3, 0.1, 0.124, 0.125, 0.2]).ravel())
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(pf)))(pfa)
+    values, slopes = brief_jit(jax.vmap(jax.value_and_grad(pf)))(pfa)
     np.testing.assert_allclose(values, jd.roc(jd.LMPT(0.5), honest(), pfa, method="exact").pf, 0.01)
     assert np.ptp(slopes[4:12]) < 1e-3
     np.testing.assert_allclose(slopes, 1, atol=0.05)
@@ -65,7 +66,7 @@ def test_gradients_through_the_calibration_match_finite_differences(x64):
 
 
 def test_gradients_are_finite_at_the_edges():
-    gradient = jax.jit(jax.value_and_grad(lambda d, s: saddlepoint(d, s).pe, (0, 1)))
+    gradient = brief_jit(jax.value_and_grad(lambda d, s: saddlepoint(d, s).pe, (0, 1)))
     for thresholds in ([-1, 1, 1], [-8, 0, 8], [8, 8.5, 9], [-40, 1, 40], [0, 0, 0]):
         for x in (0.0, 0.75, 1.0):
             truth = jd.Scenario(small_network(thresholds=thresholds), 0.05, jd.FlipAttack(1, x))
@@ -126,7 +127,7 @@ def test_lmptrs_has_the_gradients_of_the_exact_rates_without_flips_too():
         )
         return jnp.array([rates.pf, rates.pd])
 
-    jacobian = jax.jit(jax.jacobian(partial(predicted, "saddlepoint")))
+    jacobian = brief_jit(jax.jacobian(partial(predicted, "saddlepoint")))
     # The exact rates' central differences, from an independent program.
     table = [[-0.052, 0.038, -0.001, 0.045], [0.027, 0.003, -0.031, -0.254]]
     np.testing.assert_allclose(jacobian(np.array([*THRESHOLDS[2], 0.5])), table, atol=0.015)

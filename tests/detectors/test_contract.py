@@ -9,7 +9,7 @@ import pytest
 
 import jaxdet as jd
 from tests.keyed import keyed
-from tests.support import assert_finite, make_detector, small_network
+from tests.support import assert_finite, brief_jit, make_detector, small_network
 
 NAMES = [
     "LRT",
@@ -66,7 +66,9 @@ def test_jit_vmap_and_grad_over_reports_and_settings(case):
     pairs = [(detector, network), jax.tree.map(lambda leaf: 0.8 * leaf, (detector, network))]
     batch = np.stack([reports, reports[::-1]])
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *pairs)
-    gradients, together = jax.jit(jax.vmap(jax.grad(margin, (0, 1), has_aux=True)))(*stacked, batch)
+    gradients, together = brief_jit(jax.vmap(jax.grad(margin, (0, 1), has_aux=True)))(
+        *stacked, batch
+    )
     for index, (pair, words) in enumerate(zip(pairs, batch, strict=True)):
         row = jax.tree.map(lambda field, index=index: np.asarray(field)[index], together)
         assert_same(row, jd.detect(*pair, words))

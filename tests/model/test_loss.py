@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import jaxdet as jd
 from tests.oracle import Plain, Trials
-from tests.support import SIGMAS, assert_rate, assert_same_rate
+from tests.support import SIGMAS, assert_rate, assert_same_rate, quick_jit
 
 KEY, N, P, TRIALS = jax.random.key(0), 5, 0.8, 40_000
 LIES = np.array([[0.1, 0.2, 0.7], [0.6, 0.1, 0.3], [0.8, 0.2, 0.0]])
@@ -109,7 +109,7 @@ def test_gradients_are_those_of_the_sum(at, rounds, staged):
         scenario = awake(scenario) if staged else scenario
         return jd.estimate_rates(key, rule, scenario, trials=8192, rounds=rounds).pd[-1]
 
-    gradient = jax.jit(jax.grad(pd))
+    gradient = quick_jit(jax.grad(pd))
     slopes = [gradient(at, key) for key in jax.random.split(KEY, 64)]
     for name, value in at.items():
         steps = np.eye(np.size(value)).reshape(-1, *np.shape(value))

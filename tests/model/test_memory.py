@@ -10,7 +10,7 @@ import pytest
 import jaxdet as jd
 from tests.oracle import Plain
 from tests.outside import LOPSIDED, Hush
-from tests.support import assert_rate, assert_same_rate
+from tests.support import assert_rate, assert_same_rate, quick_jit
 
 KEY = jax.random.key(0)
 SHIFT = np.roll(np.eye(4), 1, axis=1)  # sends word j as j + 1, so that every lie shows
@@ -108,7 +108,7 @@ def test_simulated_rates_match_plain_numpy_in_every_round(name, present, placeme
 def test_sampled_reports_match_plain_numpy():
     (attack, lies), present, trials = ATTACKS["colluding"], np.array([1, 1, 0, 1]), 10_000
     truth = jd.Scenario(network_of(), 0.8, attack)
-    sample = jax.jit(jax.vmap(lambda key: jd.sample_reports(key, truth, present)))
+    sample = quick_jit(jax.vmap(lambda key: jd.sample_reports(key, truth, present)))
     reports = np.asarray(sample(jax.random.split(KEY, trials)))
     plain = Plain(truth.network).rates_by_round(recent, lies, truth, present, trials)
     rates = [recent(reports[:, : t + 1]).mean() for t in range(4)]

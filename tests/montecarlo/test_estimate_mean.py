@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from tests.support import SIGMAS, assert_slopes
+from tests.support import SIGMAS, assert_slopes, quick_jit
 
 KEY, N = jax.random.key(0), 10
 
@@ -43,7 +43,7 @@ def test_any_pytree_is_averaged_with_its_standard_error():
 
 
 def test_single_trials_have_the_same_law():
-    one = jax.jit(jax.vmap(lambda key: liars_ones(jd.sample_trial(key, truth(), rounds=3))))
+    one = quick_jit(jax.vmap(lambda key: liars_ones(jd.sample_trial(key, truth(), rounds=3))))
     ones = np.asarray(one(jax.random.split(KEY, 50_000)))
     assert abs(ones.mean() - mean_of_liars_ones()) < SIGMAS * stats.sem(ones)
 

@@ -13,14 +13,14 @@ from experiments.benchmarks import gradient_error
 from jaxdet.montecarlo.multinomial import Wanted, traced_tables
 from tests.montecarlo.test_accelerators import faults
 from tests.montecarlo.test_multinomial import decoded
-from tests.support import SIGMAS, assert_rate, assert_same_rate, scenario, small_network
+from tests.support import SIGMAS, assert_rate, assert_same_rate, quick_jit, scenario, small_network
 
 KEY = jax.random.key(0)
 
 
 def mean_and_error(function, argument, repeats):
     """The Jacobian's mean over independent keys, and its standard error."""
-    jacobian = jax.jit(jax.jacrev(function, 1))
+    jacobian = quick_jit(jax.jacrev(function, 1))
     samples = np.array([jacobian(key, argument) for key in jax.random.split(KEY, repeats)])
     return samples.mean(0), samples.std(0, ddof=1) / repeats**0.5
 
@@ -301,7 +301,7 @@ def test_32_scenarios_compile_once_and_lower_cleanly(caplog):
     def pd(flip_prob, trials=2000):
         return jd.estimate_rates(KEY, jd.LMPTRS(0.05), scenario(1, flip_prob), trials=trials).pd
 
-    flip_probs, mapped = jnp.linspace(0, 1, 32), jax.jit(jax.vmap(pd))
+    flip_probs, mapped = jnp.linspace(0, 1, 32), quick_jit(jax.vmap(pd))
     with jax.log_compiles():
         rates = mapped(flip_probs)
     assert len(re.findall(r"Compiling jit\(pd\)|Compiling jit\(_rates_of\)", caplog.text)) == 1

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from tests.support import assert_rate, assert_slopes
+from tests.support import assert_rate, assert_slopes, quick_jit
 
 KEY, N, LEVEL, FRACTION = jax.random.key(0), 6, 7.5, 0.2
 NETWORK = jd.Network.from_rates(0.15, 0.7, N)
@@ -95,7 +95,7 @@ def test_whole_trials_follow_the_chain():
     mean = jd.estimate_mean(KEY, both, truth(0.6), trials=40_000, rounds=4)
     assert_rate(mean.value * 40_000, 40_000, expected)
     one = jax.vmap(lambda key: both(jd.sample_trial(key, truth(0.6), rounds=4)))
-    assert_rate(jax.jit(one)(jax.random.split(KEY, 40_000)).sum(0), 40_000, expected)
+    assert_rate(quick_jit(one)(jax.random.split(KEY, 40_000)).sum(0), 40_000, expected)
 
 
 def test_what_contradicts_it_is_refused():
