@@ -67,7 +67,8 @@ def cases(n_sensors):
 def figures(detector, network, trial):
     """Alarms in the trial's second half, and who is flagged at its end."""
     decisions, first = jd.detect(detector, network, trial.reports), network.n_reference
-    flagged, liars = decisions.flagged[-1, first:], trial.liars[first:]
+    marks = decisions.byzantine_prob > 0.5 if decisions.flagged is None else decisions.flagged
+    flagged, liars = marks[-1, first:], trial.liars[first:]
     return {
         "pf": decisions.detected[len(trial.present) // 2 :].mean(),
         "named": (flagged & liars).sum() / liars.sum(),
