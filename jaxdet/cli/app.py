@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxdet.cli.cache import compilation_cache
-from jaxdet.cli.commands import COMMANDS, Command, Compare, ScenarioOptions
+from jaxdet.cli.commands import COMMANDS, Command, CompareCommand, ScenarioOptions
 
 # Usage errors come from Click or from Typer's own copy of it, by version.
 _UsageError: Any = typer.BadParameter.__base__
@@ -40,7 +40,9 @@ def _callback(command: type[Command]) -> Callable[..., None]:
 
         args = command(**{name: values.pop(name) for name in own})
         # Only a cluster's first process would fill the cache, and all wait for the slowest.
-        in_cluster = isinstance(args, Compare) and (args.coordinator is not None or has_peers())
+        in_cluster = isinstance(args, CompareCommand) and (
+            args.coordinator is not None or has_peers()
+        )
         with compilation_cache(args.cache and not in_cluster):
             from jaxdet.cli.objects import ScenarioFlags
 
@@ -54,7 +56,7 @@ def _callback(command: type[Command]) -> Callable[..., None]:
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in COMMANDS:
-    app.command(_command.__name__.lower(), help=_command.__doc__)(_callback(_command))
+    app.command(_command.name(), help=_command.__doc__)(_callback(_command))
 
 
 @app.callback(invoke_without_command=True)

@@ -11,7 +11,7 @@ import jaxdet as jd
 from jaxdet import plots
 from jaxdet._core import checks
 from jaxdet.cli import objects, terminal
-from jaxdet.cli.commands import Audit
+from jaxdet.cli.commands import AuditCommand
 from jaxdet.cli.objects import DETECTORS, ScenarioFlags, asked_text, detector_name
 from jaxdet.design.audit import CAVEAT, checked_tactics
 from jaxdet.design.plans import TACTICS
@@ -24,7 +24,7 @@ from jaxdet.montecarlo.display import rate_cell, rate_columns
 _RATES = ("pf", "pd")
 
 
-def audit(flags: ScenarioFlags, args: Audit) -> None:
+def audit(flags: ScenarioFlags, args: AuditCommand) -> None:
     """Audit each share, then write and print."""
     scenario, key = flags.scenario(), objects.seed_key(args.seed)
     name = detector_name(args.detector or ("certified" if scenario.network.keyed else "lmptrs"))

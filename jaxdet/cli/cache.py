@@ -45,7 +45,7 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
             yield
     finally:
         apply({name: before[name] for name in ours})
-        trim(folder, MAX_BYTES)
+        prune(folder, MAX_BYTES)
 
 
 def private_folder() -> Path | None:
@@ -65,7 +65,7 @@ def private_folder() -> Path | None:
     return folder
 
 
-def trim(folder: Path, most: int) -> None:
+def prune(folder: Path, most: int) -> None:
     """Delete the files that were used longest ago, down to `most` bytes.
 
     JAX's own bound takes a lock and reads the whole folder for each entry that it writes.

@@ -127,9 +127,14 @@ class Command:
         True, "Keep compiled code in your cache folder for next time.", envvar="JAXDET_CACHE"
     )
 
+    @classmethod
+    def name(cls) -> str:
+        """What the user types."""
+        return cls.__name__.removesuffix("Command").lower()
+
 
 @dataclass(frozen=True, kw_only=True)
-class Compare(DetectorFlags, ResultFlags, Command):
+class CompareCommand(DetectorFlags, ResultFlags, Command):
     """Simulate every detector under attack. The default is the paper's setting."""
 
     work = "jaxdet.cli.compare:compare"
@@ -155,7 +160,7 @@ class Compare(DetectorFlags, ResultFlags, Command):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Attack(OptimiserFlags, DetectorFlags, ResultFlags, Command):
+class AttackCommand(OptimiserFlags, DetectorFlags, ResultFlags, Command):
     """Find the most harmful attack for a share of Byzantines."""
 
     work = "jaxdet.cli.tuning:attack"
@@ -177,7 +182,7 @@ def _if_given(context: Context, flag: CallbackParam, value: str) -> str | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design(OptimiserFlags, DetectorFlags, ResultFlags, Command):
+class DesignCommand(OptimiserFlags, DetectorFlags, ResultFlags, Command):
     """Tune the quantizer's thresholds against an attack.
 
     --keyed makes a network for Certified and Cusum: by default with an unused word and no
@@ -203,7 +208,7 @@ class Design(OptimiserFlags, DetectorFlags, ResultFlags, Command):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Audit(DetectorFlags, ResultFlags, Command):
+class AuditCommand(DetectorFlags, ResultFlags, Command):
     """Search for the attacks that give a detector its highest Pf and its lowest Pd.
 
     What it finds is a lower bound on the harm.
@@ -242,7 +247,7 @@ class LayoutFlags:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Detect(DetectorFlags, LayoutFlags, Command):
+class DetectCommand(DetectorFlags, LayoutFlags, Command):
     """Run a detector over a recording.
 
     Words need --scenario, and raw readings --baseline. The decisions are printed as CSV.
@@ -281,4 +286,4 @@ class Detect(DetectorFlags, LayoutFlags, Command):
     first_word: int | None = flag(None, "1 if the words count from 1.")
 
 
-COMMANDS = (Compare, Attack, Design, Audit, Detect)
+COMMANDS = (CompareCommand, AttackCommand, DesignCommand, AuditCommand, DetectCommand)

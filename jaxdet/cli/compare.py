@@ -16,7 +16,7 @@ import jaxdet as jd
 from jaxdet._core import checks
 from jaxdet._core.capabilities import setting
 from jaxdet.cli import cluster, objects, terminal
-from jaxdet.cli.commands import Compare, ScenarioOptions
+from jaxdet.cli.commands import CompareCommand, ScenarioOptions
 from jaxdet.cli.objects import DETECTORS, ScenarioFlags
 from jaxdet.files.documents import check_outputs, csv_text, write_atomically
 from jaxdet.files.simulations import Checkpoint
@@ -37,7 +37,7 @@ _FLAGS = {f.name: get_args(f.type)[0] for f in fields(ScenarioOptions) if f.name
 Row = dict[str, Any]
 
 
-def compare(flags: ScenarioFlags, args: Compare) -> None:
+def compare(flags: ScenarioFlags, args: CompareCommand) -> None:
     """Simulate every detector at every point, then write and print."""
     over = parse_over(args.over or [], args.grid)
     if "flip_prob" in over and args.flip_prob is not None:
@@ -84,7 +84,9 @@ def compare(flags: ScenarioFlags, args: Compare) -> None:
     print(f"Wrote {table}, {plot} and {record}")
 
 
-def _results(cases: list[Case], args: Compare, settings: dict[str, Any]) -> list[jd.Simulation]:
+def _results(
+    cases: list[Case], args: CompareCommand, settings: dict[str, Any]
+) -> list[jd.Simulation]:
     trials, key = checks.integer("trials", args.trials, 1, MAX_TRIALS), objects.seed_key(args.seed)
     limits = gc.get_threshold()
     # Tracing makes many objects and little garbage, and each collection halts every thread.
@@ -162,7 +164,9 @@ def _scenario_at(flags: ScenarioFlags, point: Point) -> jd.Scenario:
     return replace(flags, **changes).scenario(placement="exact")
 
 
-def _cases_at(flags: ScenarioFlags, args: Compare, names: list[str], point: Point) -> list[Case]:
+def _cases_at(
+    flags: ScenarioFlags, args: CompareCommand, names: list[str], point: Point
+) -> list[Case]:
     """Each detector's row. Under an attack other than flips, the point's `flip_prob` is None."""
     rest = {name: [value] for name, value in point.items() if _SHORT.get(name, name) not in _FLAGS}
     warmup = checks.integer("rounds", rest.pop("rounds", [args.rounds])[0], 1, MAX_ROUNDS) - 1
@@ -185,7 +189,7 @@ def _seen_by(name: str, scenario: jd.Scenario) -> jd.Scenario:
     return replace(scenario, network=replace(scenario.network, n_reference=0))
 
 
-def _detector(name: str, args: Compare, scenario: jd.Scenario) -> Any:
+def _detector(name: str, args: CompareCommand, scenario: jd.Scenario) -> Any:
     scenario = _seen_by(name, scenario)
     detector = DETECTORS[name](args, scenario)
     try:
@@ -200,7 +204,7 @@ class _UnsuitedError(ValueError):
 
 
 def chosen_detectors(
-    flags: ScenarioFlags, args: Compare, points: list[Point]
+    flags: ScenarioFlags, args: CompareCommand, points: list[Point]
 ) -> tuple[list[str], list[str]]:
     """The names, and a note on each that `all` leaves out of a keyed network."""
     if args.detector != "all":
@@ -233,7 +237,9 @@ def _field(name: str) -> str:
     return name.rpartition(".")[2]
 
 
-def _title(scenario: jd.Scenario, args: Compare, over: dict[str, Any], names: list[str]) -> str:
+def _title(
+    scenario: jd.Scenario, args: CompareCommand, over: dict[str, Any], names: list[str]
+) -> str:
     varied = set(map(_field, over))
     run = {} if names == ["Cusum"] else {"pfa": f"pfa {args.pfa:g}"}
     run |= (
@@ -246,7 +252,7 @@ def _title(scenario: jd.Scenario, args: Compare, over: dict[str, Any], names: li
     return ", ".join(filter(None, parts))
 
 
-def _plot(rows: list[Row], args: Compare, over: list[str], title: str) -> bytes:
+def _plot(rows: list[Row], args: CompareCommand, over: list[str], title: str) -> bytes:
     """Along the first name, or pfa in a grid. What moves on its own gets lines."""
     from jaxdet import plots  # Matplotlib is slow to load, and bad input need not wait for it
 

@@ -16,7 +16,7 @@ from jaxdet._core import checks
 from jaxdet._core.capabilities import is_informed, setting
 from jaxdet._core.settings import settings_of
 from jaxdet.cli.app import printable
-from jaxdet.cli.commands import Detect
+from jaxdet.cli.commands import DetectCommand
 from jaxdet.cli.objects import DETECTORS, ScenarioFlags, asked_text, detector_name, given, seed_key
 from jaxdet.cli.terminal import attack_text
 from jaxdet.detectors.classical import CALIBRATIONS
@@ -30,7 +30,7 @@ from jaxdet.recordings.reading import open_recording, split_baseline
 from jaxdet.recordings.table import Layout
 
 
-def detect(flags: ScenarioFlags, args: Detect) -> None:
+def detect(flags: ScenarioFlags, args: DetectCommand) -> None:
     """Run a detector over a recording."""
     _check_flags(args, flags.scenario_file)
     layout = Layout(**{flag.name: getattr(args, flag.name) for flag in fields(Layout)})
@@ -91,7 +91,7 @@ def _has_link(network: jd.Network) -> bool:
     return network.link is not None or is_lossy(network)
 
 
-def _check_flags(args: Detect, scenario_file: Path | None) -> None:
+def _check_flags(args: DetectCommand, scenario_file: Path | None) -> None:
     if scenario_file is None and args.baseline is None:
         raise ValueError(
             "give --scenario FILE for a file of words, or --baseline ROWS for readings"
@@ -124,7 +124,7 @@ def _check_injection(inject: bool, scenario: jd.Scenario, rule: Any, flags: list
         )
 
 
-def _calibration(args: Detect) -> str:
+def _calibration(args: DetectCommand) -> str:
     usual = "gaussian" if args.baseline is None else "held-out"
     way = checks.choice("calibration", args.calibration or usual, ("held-out", *CALIBRATIONS))
     raw = {"--difference": args.difference, "--no-whiten": not args.whiten}
@@ -149,7 +149,7 @@ def _calibrated(
     template: jd.Network,
     references: int | None,
     baseline: np.ndarray,
-    args: Detect,
+    args: DetectCommand,
     widen: bool,
 ) -> jd.Calibration:
     if not template.equal_sensors:
@@ -185,7 +185,7 @@ def _print_rows(first: int, decision: Any) -> None:
     print("\n".join(map(",".join, zip(*texts.values(), strict=True))), flush=True)
 
 
-def _write_files(monitor: Monitor, args: Detect, title: str) -> None:
+def _write_files(monitor: Monitor, args: DetectCommand, title: str) -> None:
     if args.suspects is not None:
         column, verdict = list(monitor.verdicts.items())[-1]
         values = (verdict.astype(int) if verdict.dtype == bool else verdict).astype(str)
@@ -199,7 +199,7 @@ def _write_files(monitor: Monitor, args: Detect, title: str) -> None:
         write_atomically(args.plot, plots.render(drawn, args.plot.suffix[1:].lower()))
 
 
-def _fit_notes(monitor: Monitor, args: Detect) -> Iterator[str]:
+def _fit_notes(monitor: Monitor, args: DetectCommand) -> Iterator[str]:
     """What was made of the baseline."""
     if (fit := monitor.calibration) is None:
         return

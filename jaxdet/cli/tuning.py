@@ -14,7 +14,7 @@ from jaxdet._core import checks
 from jaxdet._core.capabilities import has_count_rule, is_symmetric, setting
 from jaxdet._core.settings import replaced, settings_of
 from jaxdet.cli import objects, terminal
-from jaxdet.cli.commands import Attack, Design
+from jaxdet.cli.commands import AttackCommand, DesignCommand
 from jaxdet.cli.objects import DETECTORS, ScenarioFlags, given
 from jaxdet.design.objectives import DIVERGENCES, FIGURES, METHODS, RATES
 from jaxdet.design.spaces import ThresholdSpace
@@ -30,7 +30,7 @@ OBJECTIVES = (*INFORMATION, *FIGURES)
 _RECORDED = ("pfa", "tolerance", "captured", "run_length", "rounds", "trials", "seed", "method")
 
 
-def attack(flags: ScenarioFlags, args: Attack) -> None:
+def attack(flags: ScenarioFlags, args: AttackCommand) -> None:
     """Find the most harmful attack for a share of Byzantines."""
     before = flags.scenario()
     budget = _budget(before)
@@ -43,7 +43,7 @@ def attack(flags: ScenarioFlags, args: Attack) -> None:
     study.finish(cases, optimum, settings)
 
 
-def design(flags: ScenarioFlags, args: Design) -> None:
+def design(flags: ScenarioFlags, args: DesignCommand) -> None:
     """Tune the quantizer's thresholds against an attack."""
     before, args = design_start(flags, args)
     tune = tuple(name.strip() for name in args.tune.split(",")) if args.tune else ()
@@ -70,7 +70,7 @@ def design(flags: ScenarioFlags, args: Design) -> None:
     study.finish({"before": before, "after": after}, optimum, settings)
 
 
-def design_start(flags: ScenarioFlags, args: Design) -> tuple[jd.Scenario, Design]:
+def design_start(flags: ScenarioFlags, args: DesignCommand) -> tuple[jd.Scenario, DesignCommand]:
     """The scenario and the flags. If keyed, its narrowest words are emptied so that Certified runs.
 
     Only `--keyed` itself folds and drops references: a keyed file has made those choices.
@@ -114,7 +114,7 @@ class Study:
     def __init__(
         self,
         flags: ScenarioFlags,
-        args: Attack | Design,
+        args: AttackCommand | DesignCommand,
         start: jd.Scenario,
         default: str,
         max_pf: float | None = None,
@@ -122,7 +122,7 @@ class Study:
     ) -> None:
         """Refuse what would fail after the optimiser has run. `default` is the usual objective."""
         self.args, self.start, self.max_pf, self.tune = args, start, max_pf, tune
-        self.command = type(args).__name__.lower()
+        self.command = args.name()
         self.noisy = checks.choice("method", args.method, METHODS) == "monte_carlo"
         self.steps = 100 if args.steps is None and self.noisy else args.steps
         self.needs_rates = args.method != "gaussian" or bool(tune) or max_pf is not None

@@ -20,7 +20,7 @@ _MOST_BATCHES = 2**10  # of one heat
 _USUAL_BATCHES, _MOST_LANES = 2**9, 2**8
 
 
-class Standing(NamedTuple):
+class Rank(NamedTuple):
     """What a plan is ranked by, in this order.
 
     Attributes:
@@ -49,7 +49,7 @@ class Race:
         experiment = Experiment.checked(detector, replace(scenario, attack=blank), 1, rounds - 1)
         room = chunks.Room.here()
         most = chunks.counting_chunk(experiment, room)
-        self.counting = counting.Plan(
+        self.counting = counting.Budget(
             self.batch, chunks.even_size(most, self.batch), 0, room, True, False
         )
         # An accelerator takes many batches at once, of any plans.
@@ -73,7 +73,7 @@ class Race:
         """Whether the detector errs in every one of these trials."""
         return bool((self.outcomes(plan, heat, batches)[:, 0, int(present)] == (not present)).all())
 
-    def standing(self, plan: Plan, present: bool, heat: int, batches: int) -> Standing:
+    def standing(self, plan: Plan, present: bool, heat: int, batches: int) -> Rank:
         """A plan's harm under one hypothesis, over the first batches of a heat."""
         rate, margin, spread = self.outcomes(plan, heat, batches)[..., int(present)].T
         errors, trials = abs(present - rate.mean()), batches * self.batch
@@ -84,7 +84,7 @@ class Race:
         # A margin may be far from Gaussian, so the guess stays within the count's error.
         error = np.sqrt(errors * (1 - errors) / trials) + 0.5 / trials
         guess = np.clip(special.ndtr(z), errors - error, errors + error)
-        return Standing(min((errors + guess) / 2, 1 - 0.25 / trials), -len(plan.tactics), z)
+        return Rank(min((errors + guess) / 2, 1 - 0.25 / trials), -len(plan.tactics), z)
 
     def outcomes(self, plan: Plan, heat: int, batches: int) -> np.ndarray:
         """`(batches, 3, 2)`: the rate, margin and spread under each hypothesis."""
@@ -111,12 +111,12 @@ def _numbers(heat: int, batches: int) -> range:
 
 
 @jit_for(lambda seconds, *_: seconds)
-def _batches(_: float, key: Array, sealed: Sealed, plan: counting.Plan, lanes: Any) -> Array:
+def _batches(_: float, key: Array, sealed: Sealed, budget: counting.Budget, lanes: Any) -> Array:
     experiment = sealed.opened()
 
     def batch(number: Array, attack: Any) -> Array:
         attacked = replace(experiment, scenario=replace(experiment.scenario, attack=attack))
-        estimate = counting.counted(jax.random.fold_in(key, number), attacked, plan)
+        estimate = counting.counted(jax.random.fold_in(key, number), attacked, budget)
         return jax.numpy.stack(estimate[:3])[..., 0]
 
     return jax.vmap(batch)(*lanes)

@@ -30,7 +30,7 @@ class Honest(NamedTuple):
     unused: np.ndarray
 
 
-class Table(NamedTuple):
+class Certificate(NamedTuple):
     """For D = 0 to n: `(n + 1, K)` weights and `(n + 1,)` levels. And the unused words."""
 
     weights: np.ndarray
@@ -83,13 +83,13 @@ def _weights(honest: Honest, x: float) -> np.ndarray:
     return np.where(used, np.round(TOP_WEIGHT * scaled), 0).astype(np.int32)
 
 
-def build_table(honest: Honest, n: int, pfa: float) -> Table:
+def build_table(honest: Honest, n: int, pfa: float) -> Certificate:
     """The table whose greatest Pf over m = 0..n is the highest that does not pass `pfa`."""
     return _cached_table(tuple(tuple(np.ravel(x).tolist()) for x in honest), n, pfa)
 
 
 @lru_cache(maxsize=64)
-def _cached_table(listed: tuple[tuple[float, ...], ...], n: int, pfa: float) -> Table:
+def _cached_table(listed: tuple[tuple[float, ...], ...], n: int, pfa: float) -> Certificate:
     pmf, slope, unused = map(np.array, listed)
     _check_words(unused, slope, n)
     honest = Honest(np.where(unused, 0, pmf) / pmf[~unused].sum(), slope, unused)
@@ -109,7 +109,7 @@ def _cached_table(listed: tuple[tuple[float, ...], ...], n: int, pfa: float) -> 
             pf[caught.tampered] += caught.chance[:, None] * sums.above(levels[caught.number])
         safe = np.flatnonzero(pf.max(0) <= allowed)
         if len(safe):
-            return Table(weights, levels[:, safe[-1]].copy(), unused)
+            return Certificate(weights, levels[:, safe[-1]].copy(), unused)
         tails = tails * _FACTORS[0] / _FACTORS[-1] * (tails[0] > rounding_error(n) / 1e3)
     raise ValueError(f"pfa is {pfa:g}, too small to certify for {n} sensors; give a larger one")
 

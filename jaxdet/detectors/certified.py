@@ -15,8 +15,8 @@ from jaxdet.detectors.base import AtRate, OnCounts
 from jaxdet.detectors.certificate import (
     NEVER,
     TOP_WEIGHT,
+    Certificate,
     Honest,
-    Table,
     build_table,
     tampering_rate,
 )
@@ -34,7 +34,7 @@ LEAST_PFA = 1e-10
 class _Fixed:
     """A table that is compiled in, since a state of arrays would be copied for every trial."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Certificate) -> None:
         self.table, self.token = table, tuple((x.shape, x.tobytes()) for x in table)
 
     def __hash__(self) -> int:
@@ -110,17 +110,17 @@ class Certified(AtRate, OnCounts):
         if not any(map(checks.is_traced, jax.tree.leaves((self, network)))):
             return _Fixed(certified_table(self, network))
 
-        def build(honest: Honest, pfa: Array) -> Table:
+        def build(honest: Honest, pfa: Array) -> Certificate:
             return build_table(honest, n, float(pfa))
 
         kinds = ((n + 1, words), jnp.int32), ((n + 1,), jnp.int32), ((words,), bool)
-        shapes = Table(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))  # type: ignore[arg-type]
+        shapes = Certificate(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))  # type: ignore[arg-type]
         inputs = lax.stop_gradient((_honest(network, 0.0), self.pfa))
         return jax.pure_callback(build, shapes, *inputs, vmap_method="sequential")
 
     def decide(self, network: Network, state: State, counts: Counts) -> tuple[State, Decision]:
         """See `CountRule.decide`."""
-        table = Table(*map(jnp.asarray, state.table if isinstance(state, _Fixed) else state))  # type: ignore[arg-type]
+        table = Certificate(*map(jnp.asarray, state.table if isinstance(state, _Fixed) else state))  # type: ignore[arg-type]
         words, last = counts.words.sum(1), len(table.levels) - 1
         used = jnp.where(table.unused, 0, words)
         caught = sums.sum_words(words - used)
@@ -169,6 +169,6 @@ def honest_law(network: Network, sparsity: float) -> Honest:
         return pool.submit(work).result()
 
 
-def certified_table(detector: Certified, network: Network) -> Table:
+def certified_table(detector: Certified, network: Network) -> Certificate:
     """The detector's table for a network. It is built once for each."""
     return build_table(honest_law(network, 0.0), network.n_ordinary, float(detector.pfa))

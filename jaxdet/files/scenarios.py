@@ -31,7 +31,7 @@ from jaxdet.model.scenario import Scenario, check_scenario
 _KINDS: dict[str, dict[str, Any]] = {"attack": ATTACKS | WRAPPERS, "observation": OBSERVATIONS}
 _CURES = {
     "attack": "give a ChannelAttack with its transition matrix, alone or in Scheduled or Watchful",
-    "observation": "give a Gaussian, GeneralizedGaussian, MeanShift or Energy",
+    "observation": f"give one of {', '.join(cls.__name__ for cls in OBSERVATIONS.values())}",
 }
 _EXTRA_KEYS = {Scenario: ["format_version"], Network: ["bit_error_rate"]}
 _HOMES = {"at the top, before any [table]": Scenario, "under [network]": Network} | {

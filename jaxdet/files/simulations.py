@@ -21,7 +21,7 @@ from jaxdet.files.documents import (
     write_atomically,
 )
 from jaxdet.montecarlo.origins import Origin
-from jaxdet.montecarlo.results import Simulation, Weighting, origin_of, weighting_of
+from jaxdet.montecarlo.results import Simulation, Weighting, origin_of
 
 _SECONDS_BETWEEN_WRITES = 1.0
 
@@ -145,7 +145,7 @@ def parse_simulations(text: str) -> tuple[list[Simulation], dict[str, Any]]:
 
 
 def _record(result: Simulation) -> dict[str, Any]:
-    origin, weighting = origin_of("result", result), weighting_of(result)
+    origin, weighting = origin_of("result", result), result.weighting
     return {
         "trials": result.trials,
         "false_alarms": result.false_alarms,
@@ -171,4 +171,6 @@ def _simulation(record: dict[str, Any]) -> Simulation:
         weighting = Weighting(**{name: np.reshape(pair, 2) for name, pair in weighting.items()})
         checks.require("weighting", weighting, np.isfinite, "the file is damaged")
     checks.probability("prior", record["prior"])
-    return Simulation(trials, counts[0], counts[1], float(record["prior"]), origin, weighting)
+    return Simulation(
+        trials, counts[0], counts[1], float(record["prior"]), origin=origin, weighting=weighting
+    )

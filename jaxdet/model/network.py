@@ -19,8 +19,6 @@ MAX_WORDS = 2**10
 MAX_CELLS = 2**27  # sensors times words, wherever sensors are taken one by one
 MISSING = -1
 
-_GAUSSIAN = Gaussian()
-
 
 @dataclass(frozen=True, eq=False)
 class Network(Pytree):
@@ -69,7 +67,7 @@ class Network(Pytree):
     gain: Real = field(default=1.0, metadata=checks.SCALE)
     folded: bool = field(default=False, metadata=STATIC)
     reference_offset: Real = field(default=6.0, metadata=checks.SCALE)
-    observation: Observation = _GAUSSIAN
+    observation: Observation = Gaussian()  # noqa: RUF009 (it is frozen)
     link: Real | None = field(default=None, metadata=checks.PMFS)
     keyed: bool = field(default=False, metadata=STATIC)
     loss: Real = field(default=0.0, metadata=checks.PROBABILITY)

@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
     log_weight: Any = None
 
 
-class Plan(NamedTuple):
+class Budget(NamedTuple):
     """How trials are counted. All but `trials` is compiled in, and takes few values.
 
     Attributes:
@@ -57,15 +57,15 @@ class Plan(NamedTuple):
         room: chunks.Room,
         margins: bool,
         paired: bool = False,
-    ) -> "Plan":
+    ) -> "Budget":
         """For so many trials."""
         most = chunks.counting_chunk(experiment, room, paired)
         size = chunks.bucket(experiment, room, most, trials)
         many = experiment.on_counts and trials * experiment.n_rounds >= chunks.MANY_DRAWS
         return cls(trials, size, many * chunks.MANY_DRAWS, room, margins, paired)
 
-    def as_data(self) -> "Plan":
-        """The same plan, whose compiled code serves other numbers of trials too."""
+    def as_data(self) -> "Budget":
+        """The same budget, whose compiled code serves other numbers of trials too."""
         return self._replace(trials=np.int32(self.trials))
 
 
@@ -91,20 +91,20 @@ class _Margins(Summary):
         return [alarms.astype(jnp.int32), this.log_weight.sum(1), *moments]
 
 
-def counted(key: Array, experiment: Experiment, plan: Plan) -> Estimate:
+def counted(key: Array, experiment: Experiment, budget: Budget) -> Estimate:
     """Plain counts, over exactly the trials asked for."""
-    source = build_source(experiment, chunks.tables_for(plan.draws), paired=plan.paired)
-    loop, shape = Loop.of(experiment, source, plan.size), (2, experiment.rounds)
+    source = build_source(experiment, chunks.tables_for(budget.draws), paired=budget.paired)
+    loop, shape = Loop.of(experiment, source, budget.size), (2, experiment.rounds)
 
     def add(totals: list[Array], _: Array, key: Array, live: Array) -> list[Array]:
-        return jax.tree.map(jnp.add, totals, loop.play(key, _Margins(plan.margins), live).sums)
+        return jax.tree.map(jnp.add, totals, loop.play(key, _Margins(budget.margins), live).sums)
 
-    start = [jnp.zeros(shape, jnp.int32), *[jnp.zeros(shape)] * (1 + 2 * plan.margins)]
-    alarms, log_weight, *moments = chunks.over_chunks(key, plan.trials, plan.size, add, start)
+    start = [jnp.zeros(shape, jnp.int32), *[jnp.zeros(shape)] * (1 + 2 * budget.margins)]
+    alarms, log_weight, *moments = chunks.over_chunks(key, budget.trials, budget.size, add, start)
     # Behind a barrier, so that XLA divides alike whether or not it knows the trials.
-    trials = jax.lax.optimization_barrier(jnp.asarray(plan.trials, float))
-    rate = jnp.where(alarms == plan.trials, 1, alarms.astype(float) / trials)
-    if not plan.margins:
+    trials = jax.lax.optimization_barrier(jnp.asarray(budget.trials, float))
+    rate = jnp.where(alarms == budget.trials, 1, alarms.astype(float) / trials)
+    if not budget.margins:
         return Estimate(rate, log_weight=log_weight.sum())
-    mean, variance = (total / jnp.ceil(trials / plan.size) for total in moments)
+    mean, variance = (total / jnp.ceil(trials / budget.size) for total in moments)
     return Estimate(rate, mean, safe.sqrt(variance), log_weight.sum())

@@ -15,7 +15,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxdet._core import capabilities
 from jaxdet._core.checks import Range
-from jaxdet.montecarlo.counting import Estimate, Plan
+from jaxdet.montecarlo.counting import Budget, Estimate
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.numerics import normal, safe
 
@@ -55,32 +55,32 @@ def differences(
     key: Array,
     build: Callable[..., Experiment],
     settings: list[Array],
-    plan: Plan,
+    budget: Budget,
     centre: Estimate,
-    estimate: Callable[[Array, Experiment, Plan], Estimate],
+    estimate: Callable[[Array, Experiment, Budget], Estimate],
 ) -> Estimate:
     """The estimate's slope in each number of the settings, along a new axis 0.
 
     `build` makes the experiment of settings like these, and `centre` is its `estimate`.
     """
     experiment, ends = build(*settings), np.cumsum([setting.size for setting in settings])
-    share = _STEP * min(1.0, (_STEP_TRIALS / plan.trials) ** 0.2)
+    share = _STEP * min(1.0, (_STEP_TRIALS / budget.trials) ** 0.2)
     pairs = zip(settings, _stairs(build, settings), strict=True)
     *sizes, groups = zip(*(_steps(experiment, *pair, share) for pair in pairs), strict=True)
     down, up, finest = map(jnp.concatenate, sizes)
     flat = jnp.concatenate([setting.ravel() for setting in settings])
     if experiment.on_counts:
-        plan = Plan.of(experiment, plan.trials, plan.room, plan.margins, paired=True)
+        budget = Budget.of(experiment, budget.trials, budget.room, budget.margins, paired=True)
 
     def run(point: Array) -> Estimate:
         parts = zip(jnp.split(point, ends[:-1]), settings, strict=True)
         moved = build(*(part.reshape(x.shape) for part, x in parts))
-        return estimate(key, moved, plan)._replace(log_weight=None)
+        return estimate(key, moved, budget)._replace(log_weight=None)
 
     def standard(found: Estimate) -> Array:
         if found.rate is None:
             return safe.ratio(found.mean, jnp.broadcast_to(centre.spread, found.mean.shape))
-        least = min(20 / plan.trials, 0.5)  # fewer alarms say little of a change
+        least = min(20 / budget.trials, 0.5)  # fewer alarms say little of a change
         return normal.inverse_tail(jnp.clip(found.rate, least, 1 - least))
 
     def slope(steps: _Steps) -> Estimate:

@@ -9,7 +9,7 @@ from jaxdet._core.pytree import jit_for
 from jaxdet.detectors.protocols import AnyDetector
 from jaxdet.model.scenario import Prediction, Scenario, error_rate
 from jaxdet.montecarlo.chunks import Room
-from jaxdet.montecarlo.counting import Estimate, Plan, counted
+from jaxdet.montecarlo.counting import Budget, Estimate, counted
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.gradient import Estimator, differentiable
 from jaxdet.montecarlo.jumps import in_the_detector
@@ -86,4 +86,4 @@ def estimate(
 ) -> Estimate:
     """The rates and, if wanted, the margins, which have a gradient where the rates have none."""
     trials, key = checks.integer("trials", trials, 1, MAX_TRIALS), checks.random_key(key)
-    return differentiable(_RATES, key, experiment, Plan.of(experiment, trials, room, margins))
+    return differentiable(_RATES, key, experiment, Budget.of(experiment, trials, room, margins))

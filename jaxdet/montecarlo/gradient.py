@@ -18,7 +18,7 @@ from jaxdet._core import compiling
 from jaxdet._core.pytree import filter_jit, hidden_tracers, jit_for
 from jaxdet.model.memory import checked_log_ratio
 from jaxdet.montecarlo.chunks import seconds_of
-from jaxdet.montecarlo.counting import Estimate, Plan
+from jaxdet.montecarlo.counting import Budget, Estimate
 from jaxdet.montecarlo.differences import MAX_DIFFERENCES, differences
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.jumps import Build, in_the_truth
@@ -28,26 +28,26 @@ class Estimator(NamedTuple):
     """How one kind of figure is estimated.
 
     Attributes:
-        value: The estimate, from a key, an experiment and a plan.
-        surrogate: From a key, a `Build`, its settings and a plan: a function with the gradient.
+        value: The estimate, from a key, an experiment and a budget.
+        surrogate: From a key, a `Build`, its settings and a budget: a function with the gradient.
         jumping: Of a `Build`'s settings, those that act on the figure in ways which that misses.
     """
 
-    value: Callable[[Array, Experiment, Plan], Estimate]
-    surrogate: Callable[[Array, Build, list[Array], Plan], Callable[..., Estimate]]
+    value: Callable[[Array, Experiment, Budget], Estimate]
+    surrogate: Callable[[Array, Build, list[Array], Budget], Callable[..., Estimate]]
     jumping: Callable[[Build, list[Array]], set[int]]
 
 
-def differentiable(how: Estimator, key: Array, experiment: Experiment, plan: Plan) -> Estimate:
+def differentiable(how: Estimator, key: Array, experiment: Experiment, budget: Budget) -> Estimate:
     """`how.value`, with the derivatives of what it estimates."""
     what = "a gradient in a value that a plain object or a closure holds"
     without_gradient(what, hidden_tracers((experiment.detector, experiment.scenario)))
     leaves = jax.tree.leaves(experiment)
     traced = [place for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
     if not traced:
-        return _value(how, key, experiment, plan)
+        return _value(how, key, experiment, budget)
     settings = [leaves[place] for place in traced]
-    return _estimate(how, _builder(experiment, traced), tuple(traced), plan, key, settings)
+    return _estimate(how, _builder(experiment, traced), tuple(traced), budget, key, settings)
 
 
 def _builder(experiment: Experiment, places: list[int]) -> Build:
@@ -62,15 +62,17 @@ def _builder(experiment: Experiment, places: list[int]) -> Build:
     return build
 
 
-@jit_for(lambda how, key, experiment, plan: seconds_of(experiment, int(plan.trials)))
-def _compiled(how: Estimator, key: Array, experiment: Experiment, plan: Plan) -> Estimate:
-    return how.value(key, experiment, plan)
+@jit_for(lambda how, key, experiment, budget: seconds_of(experiment, int(budget.trials)))
+def _compiled(how: Estimator, key: Array, experiment: Experiment, budget: Budget) -> Estimate:
+    return how.value(key, experiment, budget)
 
 
-def _value(how: Estimator, key: Array, experiment: Experiment, plan: Plan) -> Estimate:
+def _value(how: Estimator, key: Array, experiment: Experiment, budget: Budget) -> Estimate:
     # Under a transform the lengths are compiled in, so that an accelerator knows its loops'.
     sized = (
-        (experiment.as_data(), plan.as_data()) if compiling.is_outermost() else (experiment, plan)
+        (experiment.as_data(), budget.as_data())
+        if compiling.is_outermost()
+        else (experiment, budget)
     )
     found, scenario = _compiled(how, key, *sized), experiment.scenario
     zero = checked_log_ratio(scenario.network, scenario.attack, found.log_weight)
@@ -80,27 +82,27 @@ def _value(how: Estimator, key: Array, experiment: Experiment, plan: Plan) -> Es
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
 def _estimate(
-    how: Estimator, build: Build, places: Any, plan: Plan, key: Array, settings: list[Array]
+    how: Estimator, build: Build, places: Any, budget: Budget, key: Array, settings: list[Array]
 ) -> Estimate:
-    return _value(how, key, build(*settings), plan)
+    return _value(how, key, build(*settings), budget)
 
 
 @partial(_estimate.defjvp, symbolic_zeros=True)
 def _estimate_jvp(
-    how: Estimator, build: Build, places: Any, plan: Plan, primals: Any, tangents: Any
+    how: Estimator, build: Build, places: Any, budget: Budget, primals: Any, tangents: Any
 ) -> Any:
     key, settings = primals[0], without_gradient("a derivative of a gradient", primals[1])
     experiment = build(*settings)
     # Outside any jit, a plain call's compiled code serves here too.
     eager = compiling.is_concrete(key, settings, hidden_tracers(experiment))
     with jax.core.eval_context() if eager else nullcontext():
-        value = _estimate(how, build, places, plan, key, settings)
+        value = _estimate(how, build, places, budget, key, settings)
     moved = {
         place: tangent
         for place, tangent in zip(places, tangents[1], strict=True)
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
-    return value, _change(how, key, experiment, plan, value, moved)
+    return value, _change(how, key, experiment, budget, value, moved)
 
 
 @filter_jit
@@ -108,7 +110,7 @@ def _change(
     how: Estimator,
     key: Array,
     experiment: Experiment,
-    plan: Plan,
+    budget: Budget,
     value: Estimate,
     tangents: dict[int, Array],
 ) -> Estimate:
@@ -119,7 +121,7 @@ def _change(
     hidden = [place for index, place in enumerate(tangents) if index in unseen]
     if smooth := [place for place in tangents if place not in hidden]:
         settings = [leaves[place] for place in smooth]
-        smoothed = how.surrogate(key, _builder(experiment, smooth), settings, plan)
+        smoothed = how.surrogate(key, _builder(experiment, smooth), settings, budget)
         change = jax.jvp(smoothed, settings, [tangents[place] for place in smooth])[1]
     if not hidden:
         return change
@@ -135,7 +137,7 @@ def _change(
             "attribute continuous = True"
         )
     direction = jnp.concatenate([tangents[place].ravel() for place in hidden])[:, None, None]
-    slopes = differences(key, _builder(experiment, hidden), settings, plan, value, how.value)
+    slopes = differences(key, _builder(experiment, hidden), settings, budget, value, how.value)
     total = jax.tree.map(lambda x, slope: x + (slope * direction).sum(0), change, slopes)
     return total._replace(spread=change.spread)
 

@@ -17,7 +17,7 @@ from jaxdet.model.network import Network
 from jaxdet.model.reports import Trial, check_trial_size
 from jaxdet.model.scenario import MAX_ROUNDS, Scenario
 from jaxdet.montecarlo import chunks, jumps
-from jaxdet.montecarlo.counting import Estimate, Plan
+from jaxdet.montecarlo.counting import Budget, Estimate
 from jaxdet.montecarlo.estimate import MAX_TRIALS
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.gradient import Estimator, differentiable
@@ -89,7 +89,7 @@ def estimate_mean(
     room = chunks.Room.here(max_memory)
     room = room._replace(memory=room.memory or chunks.MAX_SCRATCH // 4)  # a trial is held whole
     size = chunks.bucket(experiment, room, _most_trials(experiment.as_data(), room), trials)
-    found = differentiable(_MEANS, key, experiment, Plan(trials, size, 0, room, True, False))
+    found = differentiable(_MEANS, key, experiment, Budget(trials, size, 0, room, True, False))
     cure = "make figure give a finite number for every trial, with jnp.where if need be"
     checks.require("the figure's mean", found.mean, np.isfinite, cure)
     return _unpacked(recorder, found, float(trials))
@@ -173,8 +173,8 @@ def _most_trials(experiment: Experiment, room: chunks.Room) -> int:
     )
 
 
-def _averaged(key: Array, experiment: Experiment, plan: Plan) -> Estimate:
-    loop = _loop(experiment, plan.size)
+def _averaged(key: Array, experiment: Experiment, budget: Budget) -> Estimate:
+    loop = _loop(experiment, budget.size)
 
     def add(totals: list[Array], number: Array, key: Array, live: Array) -> list[Array]:
         figures, log_weight = _figures(loop, key)
@@ -185,14 +185,16 @@ def _averaged(key: Array, experiment: Experiment, plan: Plan) -> Estimate:
         return [centre, totals[1] + moved.sum(1), squares, totals[3] + log_weight.sum()]
 
     start = [*[jnp.zeros(experiment.detector.n_numbers)] * 3, jnp.zeros(())]
-    centre, total, squares, log_weight = chunks.over_chunks(key, plan.trials, plan.size, add, start)
-    n = jnp.asarray(plan.trials, float)
+    centre, total, squares, log_weight = chunks.over_chunks(
+        key, budget.trials, budget.size, add, start
+    )
+    n = jnp.asarray(budget.trials, float)
     spread = safe.sqrt((squares - total * (total / n)) / (n - 1))
     return Estimate(None, (centre + total / n)[None], spread[None], log_weight)
 
 
 def _surrogate(
-    key: Array, build: jumps.Build, settings: list[Array], plan: Plan
+    key: Array, build: jumps.Build, settings: list[Array], budget: Budget
 ) -> Callable[..., Estimate]:
     def of_chunk(loop: Loop, key: Array) -> Array:
         figures, log_weight = _figures(loop, key)
@@ -202,7 +204,7 @@ def _surrogate(
         return (score_term(weight, figures) + (lax.stop_gradient(weight) * figures).mean(1))[None]
 
     shape = 1, build(*settings).detector.n_numbers
-    average = over_weighted_chunks(key, build, settings, plan, of_chunk, shape)
+    average = over_weighted_chunks(key, build, settings, budget, of_chunk, shape)
     return lambda *settings: Estimate(None, average(*settings), jnp.zeros(shape))
 
 

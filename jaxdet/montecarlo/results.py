@@ -1,7 +1,7 @@
 """What a simulation found: exact counts, and the rates and intervals that follow from them."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +31,7 @@ def weighted_interval(total: float, squares: float, trials: int) -> np.ndarray:
     return binomial_interval(mean * effective, effective)
 
 
-def complement(interval: np.ndarray) -> np.ndarray:
+def opposite(interval: np.ndarray) -> np.ndarray:
     """The interval of one minus a rate. However rare the event, this does not rule it out."""
     low, high = interval[..., 0], interval[..., 1]
     return np.stack([np.minimum(1 - high, np.nextafter(1, 0)), 1 - low], axis=-1)
@@ -76,6 +76,8 @@ class Simulation:
             sampling counts tilted trials here, so read its rates and not its counts.
         detections: The exact number of alarms with the signal.
         prior: The scenario's probability of the signal.
+        origin: What tells which runs may be merged or resumed. Its contents are jaxdet's own.
+        weighting: The sums of importance sampling, or None. Its contents are jaxdet's own too.
 
     Examples:
         >>> import jax
@@ -96,8 +98,8 @@ class Simulation:
     false_alarms: np.ndarray
     detections: np.ndarray
     prior: float
-    _origin: Origin = field(repr=False)
-    _weighting: Weighting | None = field(default=None, repr=False)
+    origin: Any = field(default=None, kw_only=True)
+    weighting: Any = field(default=None, kw_only=True)
 
     @property
     def pf(self) -> Array:
@@ -143,11 +145,11 @@ class Simulation:
         """The result of all these runs together. They must be one experiment, with other keys."""
         merged = self
         for other in others:
-            theirs = other._origin if isinstance(other, Simulation) else None
-            origin = merged_origin(merged._origin, theirs)
-            sums = other._weighting[:2] if other._weighting else ()
+            theirs = other.origin if isinstance(other, Simulation) else None
+            origin = merged_origin(origin_of("self", merged), theirs)
+            sums = other.weighting[:2] if other.weighting else ()
             merged = add_trials(merged, other.trials, other.false_alarms, other.detections, *sums)
-            merged = replace(merged, _origin=origin)
+            merged = replace(merged, origin=origin)
         return merged
 
     def __repr__(self) -> str:
@@ -162,7 +164,7 @@ def no_trials(
 ) -> Simulation:
     """The result that a run starts from."""
     zeros = np.zeros(shape, np.int64)
-    return Simulation(0, zeros, zeros, prior, origin, weighting)
+    return Simulation(0, zeros, zeros, prior, origin=origin, weighting=weighting)
 
 
 def add_trials(
@@ -173,7 +175,7 @@ def add_trials(
     *sums: np.ndarray,
 ) -> Simulation:
     """`result` with more trials. Importance sampling adds the sums of weights and of squares."""
-    weighting = result._weighting
+    weighting = result.weighting
     if weighting is not None:
         totals, squares = weighting.totals + sums[0], weighting.squares + sums[1]
         weighting = weighting._replace(totals=totals, squares=squares)
@@ -182,13 +184,13 @@ def add_trials(
         trials=result.trials + trials,
         false_alarms=result.false_alarms + false_alarms,
         detections=result.detections + detections,
-        _weighting=weighting,
+        weighting=weighting,
     )
 
 
 def widest_interval(result: Simulation) -> float:
     """The width of the widest interval of `pf` or `pd`."""
-    if result._weighting is not None:
+    if result.weighting is not None:
         return max(float(np.ptp(_rate(result, present).interval)) for present in (False, True))
     counts = np.append(result.false_alarms, result.detections)
     nearest_half = np.minimum(counts, result.trials - counts).max()
@@ -197,31 +199,26 @@ def widest_interval(result: Simulation) -> float:
 
 def origin_of(name: str, result: object) -> Origin:
     """The origin of the argument `name`, which must be a result."""
-    if not isinstance(result, Simulation):
+    if not isinstance(result, Simulation) or result.origin is None:
         raise ValueError(f"{name} is {result!r:.60}; give an object like the result of simulate")
-    return result._origin
-
-
-def weighting_of(result: Simulation) -> Weighting | None:
-    """The sums of an importance-sampled result."""
-    return result._weighting
+    return result.origin
 
 
 def resumed(resume: Simulation, origin: Origin) -> Simulation:
     """`resume` as the start of the run `origin`."""
-    return replace(resume, _origin=resumed_origin(origin_of("resume", resume), origin))
+    return replace(resume, origin=resumed_origin(origin_of("resume", resume), origin))
 
 
 def _rate(result: Simulation, present: bool, alarm: bool = True) -> _Rate:
     """The rate of one decision under one hypothesis."""
     trials = result.trials
-    if result._weighting is None:
+    if result.weighting is None:
         alarms = result.detections if present else result.false_alarms
         count = alarms if alarm else trials - alarms
         return _Rate(count / trials, binomial_interval(count, trials))
-    total, squares, bound, rare = (values[int(present)] for values in result._weighting)
+    total, squares, bound, rare = (values[int(present)] for values in result.weighting)
     rate, interval = bound * total / trials, bound * weighted_interval(total, squares, trials)
-    return _Rate(rate, interval) if rare == alarm else _Rate(1 - rate, complement(interval))
+    return _Rate(rate, interval) if rare == alarm else _Rate(1 - rate, opposite(interval))
 
 
 def _error(result: Simulation) -> _Rate:
@@ -239,7 +236,7 @@ def _table(result: Simulation) -> Table:
         alarms, detections = result.false_alarms[index], result.detections[index]
         return [str(index + 1), *cells(replace(result, false_alarms=alarms, detections=detections))]
 
-    weighted = result._weighting is not None
+    weighted = result.weighting is not None
     names = ["pf", "pd", "miss", "pe"] if weighted else ["pf", "pd", "pe"]
     trials = f"{result.trials:,} {'tilted ' if weighted else ''}trials"
     title = f"Simulation of {trials} under each hypothesis"

@@ -30,7 +30,6 @@ from jaxdet.montecarlo.results import (
     no_trials,
     origin_of,
     resumed,
-    weighting_of,
     widest_interval,
 )
 from jaxdet.montecarlo.sources import build_source
@@ -215,7 +214,7 @@ def _growing(result: Simulation, batch: Batch, row: int, by_chunk: bool) -> Iter
     Weights go in chunk by chunk, so that their sums do not depend on the batches.
     """
     sizes, sums, shape = batch.sizes, batch.sums[:, row], np.shape(result.detections)
-    if not by_chunk and weighting_of(result) is None:
+    if not by_chunk and result.weighting is None:
         sizes, sums = sizes.sum(keepdims=True), sums.sum(0, np.int64, keepdims=True)
     for size, own in zip(sizes.tolist(), sums, strict=True):
         alarms, *weights = own.reshape(-1, 2, *shape)

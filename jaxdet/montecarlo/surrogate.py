@@ -20,7 +20,7 @@ from jaxdet._core.pytree import STATIC
 from jaxdet.detectors.protocols import Decision
 from jaxdet.model.memory import checked_log_ratio
 from jaxdet.montecarlo import chunks
-from jaxdet.montecarlo.counting import Estimate, Plan, margin_of
+from jaxdet.montecarlo.counting import Budget, Estimate, margin_of
 from jaxdet.montecarlo.experiment import Experiment
 from jaxdet.montecarlo.loop import Loop, Round, Summary
 from jaxdet.montecarlo.sources import build_source
@@ -41,19 +41,19 @@ def bandwidth(trials: int) -> float:
 
 
 def surrogate(
-    key: Array, build: Callable[..., Experiment], settings: list[Array], plan: Plan
+    key: Array, build: Callable[..., Experiment], settings: list[Array], budget: Budget
 ) -> Callable[..., Estimate]:
     """The function, of settings like these. `build` makes the experiment of them."""
-    share = bandwidth(plan.trials)
+    share = bandwidth(budget.trials)
     # An accelerator would gather in many more launches, and run a rule's search twice.
-    gathers = plan.room.cache and share <= _WIDEST_GATHERED and not plan.margins
-    summary = _Slopes(share, gathers, plan.margins)
+    gathers = budget.room.cache and share <= _WIDEST_GATHERED and not budget.margins
+    summary = _Slopes(share, gathers, budget.margins)
 
     def sums(loop: Loop, key: Array) -> Array:
         return loop.play(key, summary, jnp.ones(loop.size, bool)).sums
 
-    shape = 2, 1 + plan.margins, build(*settings).rounds
-    average = over_weighted_chunks(key, build, settings, plan, sums, shape)
+    shape = 2, 1 + budget.margins, build(*settings).rounds
+    average = over_weighted_chunks(key, build, settings, budget, sums, shape)
 
     def smoothed(*settings: Array) -> Estimate:
         rate, *margin = average(*settings).swapaxes(0, 1)
@@ -66,12 +66,12 @@ def over_weighted_chunks(
     key: Array,
     build: Callable[..., Experiment],
     settings: list[Array],
-    plan: Plan,
+    budget: Budget,
     of_chunk: Callable[[Loop, Array], Array],
     shape: tuple[int, ...],
 ) -> Callable[..., Array]:
     """The mean of `of_chunk(loop, key)`, as a function of the settings that keeps no trial."""
-    experiment, tables = build(*settings), chunks.tables_for(plan.draws)
+    experiment, tables = build(*settings), chunks.tables_for(budget.draws)
     network, attack = experiment.scenario.network, experiment.scenario.attack
 
     def chunk_of(size: int, *settings: Array) -> Callable[[Array], Array]:
@@ -82,8 +82,8 @@ def over_weighted_chunks(
     def play(size: int) -> Any:
         return jax.grad(lambda settings: chunk_of(size, *settings)(key).sum())(settings)
 
-    most = max(chunks.chunk_size(experiment, plan.room, play), _LEAST_CHUNK)
-    size = chunks.even_size(most, plan.trials)
+    most = max(chunks.chunk_size(experiment, budget.room, play), _LEAST_CHUNK)
+    size = chunks.even_size(most, budget.trials)
 
     def mean_of(function: Callable[[Array], Array], count: int) -> Callable[[Array], Array]:
         redone = jax.checkpoint(function, prevent_cse=False)  # trials are drawn on the way back
@@ -95,7 +95,7 @@ def over_weighted_chunks(
 
     def average(*settings: Array) -> Array:
         # A loop keeps a key for each pass, so very many chunks go in blocks.
-        count = -(-plan.trials // size)
+        count = -(-budget.trials // size)
         in_block = chunks.even_size(_MOST_KEYS, count)
         block = mean_of(chunk_of(size, *settings), in_block)
         return (block if in_block == count else mean_of(block, -(-count // in_block)))(key)

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxdet.recordings.table import SAMPLE_ROWS, Block, Layout, Table, block_rows
+from jaxdet.recordings.table import SAMPLE_ROWS, Block, Layout, Matrix, block_rows
 
 MAX_VALUES = 2**28
 
@@ -41,7 +41,7 @@ def array_format(head: bytes, name: str) -> str | None:
     return "npy" if head.startswith(npy.MAGIC_PREFIX) else "npz" if head[:4] == b"PK\3\4" else None
 
 
-def read_array(file: IO[bytes], kind: str, layout: Layout) -> Table:
+def read_array(file: IO[bytes], kind: str, layout: Layout) -> Matrix:
     """The table in a file that can seek."""
     notes: list[str] = []
     if kind == "npy":
@@ -79,7 +79,7 @@ def read_array(file: IO[bytes], kind: str, layout: Layout) -> Table:
             yield Block(range(first, first + len(values)), values)
 
     sample, unit = matrix[:SAMPLE_ROWS].astype(np.float64), "column" if layout.transpose else "row"
-    return Table(None, sample, [False] * matrix.shape[1], blocks, unit, notes)
+    return Matrix(None, sample, [False] * matrix.shape[1], blocks, unit, notes)
 
 
 def is_workbook(file: IO[bytes]) -> bool:

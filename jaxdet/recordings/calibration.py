@@ -42,7 +42,7 @@ _WIDENINGS = (1.5, 2.0, 3.0, 4.0, 6.0)
 _PROBE_ROUNDS = 50, 4096  # the least and the most; the baseline's own number is compiled already
 
 
-class Past(NamedTuple):
+class LastReadings(NamedTuple):
     """Each usable sensor's last reading, and its last two standardized ones."""
 
     reading: np.ndarray
@@ -52,7 +52,7 @@ class Past(NamedTuple):
 class Progress(NamedTuple):
     """What `Calibration.detect` carries from block to block."""
 
-    past: Past | None
+    past: LastReadings | None
     detector: State
 
 
@@ -106,7 +106,9 @@ class Calibration:
         memory, decision = run_rounds(self.detector, self.network, memory, reports)
         return Progress(past, memory), self.adjust(decision, reports)
 
-    def whiten(self, readings: Data, past: Past | None = None) -> tuple[Past, np.ndarray]:
+    def whiten(
+        self, readings: Data, past: LastReadings | None = None
+    ) -> tuple[LastReadings, np.ndarray]:
         """The past for the next block, and what the usable sensors are to `quantize`."""
         past, y = _standardized(self.baseline, self.difference, readings, past)
         return past, np.clip(self.whitening.residuals(y), -_HUGE, _HUGE)
@@ -259,21 +261,21 @@ def _usable_network(network: Network, baseline: Baseline) -> Network:
 
 
 def _standardized(
-    baseline: Baseline, difference: bool, readings: Data, past: Past | None
-) -> tuple[Past, Lagged]:
+    baseline: Baseline, difference: bool, readings: Data, past: LastReadings | None
+) -> tuple[LastReadings, Lagged]:
     values = baseline.aligned(readings)
     if values.ndim != 2:
         raise ValueError(f"readings has shape {values.shape}; give (rounds, N), even for one round")
     values = np.clip(values[:, baseline.usable], -1e300, 1e300)
     n = values.shape[1]
-    reading, standardized = past or Past(np.full(n, np.nan), np.full((ORDER, n), np.nan))
+    reading, standardized = past or LastReadings(np.full(n, np.nan), np.full((ORDER, n), np.nan))
     if difference:
         reading, before = previous(values, reading)
         values = values - before
     with np.errstate(over="ignore"):
         values = np.clip((values - baseline.mean) / np.sqrt(baseline.noise_var), -_HUGE, _HUGE)
     standardized, y = lagged(values, standardized)
-    return Past(reading, standardized), y
+    return LastReadings(reading, standardized), y
 
 
 def _scale(network: Network, reports: Data) -> np.ndarray:

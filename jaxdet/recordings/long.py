@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdet.recordings.table import SAMPLE_ROWS, Block, Layout, Numbers, Table, block_rows, listed
+from jaxdet.recordings.table import SAMPLE_ROWS, Block, Layout, Matrix, Numbers, block_rows, listed
 from jaxdet.recordings.text import Feed
 
 _OPENING_ROUNDS = 5
@@ -26,7 +26,7 @@ class Reading(NamedTuple):
     value: float
 
 
-def pivot(table: Table, layout: Layout, live: bool) -> Table:
+def pivot(table: Matrix, layout: Layout, live: bool) -> Matrix:
     """The table with a column for each sensor of the log's opening, sorted by name."""
     batches = _readings(table, layout)
     opening: list[Reading] = []
@@ -56,7 +56,7 @@ def pivot(table: Table, layout: Layout, live: bool) -> Table:
             yield Block(lines, values[:, columns])
 
     sample, unit = first.values[:SAMPLE_ROWS], f"the round from {table.unit}"
-    return Table(names, sample, [False] * len(names), blocks, unit, table.notes)
+    return Matrix(names, sample, [False] * len(names), blocks, unit, table.notes)
 
 
 def _goes_back(readings: list[Reading]) -> bool:
@@ -79,7 +79,7 @@ def _in_order(
     return sorted(held, key=lambda reading: reading.time)
 
 
-def _readings(table: Table, layout: Layout) -> Iterator[list[Reading]]:
+def _readings(table: Matrix, layout: Layout) -> Iterator[list[Reading]]:
     chosen = [listed(table, item, "--long") for item in (layout.long or "").split(",")]
     if [len(one) for one in chosen] != [1, 1, 1] or len(set.union(*chosen)) != 3:
         raise ValueError(f"--long is {layout.long!r}; give three columns: TIME,SENSOR,VALUE")
@@ -134,7 +134,7 @@ def _span(opening: list[Reading], n_sensors: int) -> float:
 
 
 def _rounds(
-    batches: Iterator[list[Reading]], names: list[str], span: float, table: Table
+    batches: Iterator[list[Reading]], names: list[str], span: float, table: Matrix
 ) -> Iterator[Block]:
     """A round ends when its time is up or a sensor reports again, and goes out once it is full."""
     places = {name: place for place, name in enumerate(names)}

@@ -25,8 +25,8 @@ from jaxdet.recordings.long import pivot
 from jaxdet.recordings.table import (
     Block,
     Layout,
+    Matrix,
     Numbers,
-    Table,
     backward_column,
     describe,
     dropped_columns,
@@ -43,7 +43,7 @@ class Recording:
     It is `live` if it comes from a pipe. A fault is raised after the rounds that come before it.
     """
 
-    def __init__(self, table: Table, layout: Layout, network: Network | None, live: bool) -> None:
+    def __init__(self, table: Matrix, layout: Layout, network: Network | None, live: bool) -> None:
         self.table, self.live, gaps = table, live, Numbers(layout).gap_values
         with np.errstate(over="ignore"):  # a float32 file holds a rounded copy of a gap's mark
             self.gaps = np.append(gaps, gaps.astype(np.float32))

@@ -43,7 +43,7 @@ class Block(NamedTuple):
     values: np.ndarray
 
 
-class Table(NamedTuple):
+class Matrix(NamedTuple):
     """A matrix that can be read once, in blocks.
 
     Attributes:
@@ -176,12 +176,12 @@ class Numbers:
         return float(cell.replace(",", "."))
 
 
-def dropped_columns(table: Table, layout: Layout) -> set[int]:
+def dropped_columns(table: Matrix, layout: Layout) -> set[int]:
     """The columns of `--drop-columns`."""
     return {c for text in layout.drop_columns or () for c in listed(table, text, "--drop-columns")}
 
 
-def sensor_columns(table: Table, layout: Layout, n_sensors: int | None, top: int) -> list[int]:
+def sensor_columns(table: Matrix, layout: Layout, n_sensors: int | None, top: int) -> list[int]:
     """The columns left after `--drop-columns`, text, and any index or time.
 
     Args:
@@ -219,14 +219,14 @@ def sensor_columns(table: Table, layout: Layout, n_sensors: int | None, top: int
     return columns
 
 
-def _is_time(table: Table, column: int) -> bool:
+def _is_time(table: Matrix, column: int) -> bool:
     values, name = table.sample[:, column], table.header[column] if table.header else "?"
     steps = np.diff(values)
     named = INDEX_NAME.fullmatch(name) and ((steps >= 0).all() or (steps <= 0).all())
     return name in table.indices or _trends(values) or bool(named)
 
 
-def backward_column(table: Table, others: list[int]) -> int | None:
+def backward_column(table: Matrix, others: list[int]) -> int | None:
     """A column that shows the rows to be newest first, among these that are no sensors."""
     times = [c for c in others if table.labels[c] and STAMP.match(table.texts[-1][c])]
     if times:  # in any format, the first field to change is seldom one that wraps round
@@ -240,7 +240,7 @@ def backward_column(table: Table, others: list[int]) -> int | None:
     return times[0] if len(falls) > 1 and np.mean(falls) > 0.8 else None
 
 
-def _is_row_label(table: Table, column: int) -> bool:
+def _is_row_label(table: Matrix, column: int) -> bool:
     """Whether it is the nameless index that pandas or R writes, which may be in any order."""
     if not table.header or not any(table.header):
         return False
@@ -248,7 +248,7 @@ def _is_row_label(table: Table, column: int) -> bool:
     return name.startswith("__index_level_") or (not column and name in ("", "Unnamed: 0"))
 
 
-def _sweep_columns(table: Table) -> set[int]:
+def _sweep_columns(table: Matrix) -> set[int]:
     """rtl_power's date, time, low and high frequency, step and samples, if this is its file."""
     if len(table.labels) < 7 or table.labels[:6] != [True] * 2 + [False] * 4:
         return set()
@@ -265,7 +265,7 @@ def _sweep_columns(table: Table) -> set[int]:
     return set(range(6))
 
 
-def _refuse_long(table: Table, columns: list[int], left_out: list[int]) -> None:
+def _refuse_long(table: Matrix, columns: list[int], left_out: list[int]) -> None:
     """Refuse what looks like a log with a row per reading."""
 
     def cells(column: int) -> list:
@@ -297,7 +297,7 @@ def _cycles(values: list) -> bool:
     return sum(usual.values()) >= (0.95 if kinds < 4 else 0.8) * (len(values) - 1)
 
 
-def describe(table: Table, column: int) -> str:
+def describe(table: Matrix, column: int) -> str:
     """A column by its number, and its name if it has one."""
     name = table.header[column] if table.header else ""
     return f"column {column + 1}" + (f" ({name:.40})" if name else "")
@@ -312,7 +312,7 @@ def _trends(values: np.ndarray) -> bool:
     return bool((steps >= 0).all() and (steps > 0).sum() >= _TRENDING_ROWS)
 
 
-def _is_index(table: Table, column: int, top: int | None) -> bool:
+def _is_index(table: Matrix, column: int, top: int | None) -> bool:
     values = table.sample[:, column]
     name = table.header[column] if table.header else None
     if table.labels[column] or _trends(values) or INDEX_NAME.fullmatch(name or "?"):
@@ -328,7 +328,7 @@ def _is_index(table: Table, column: int, top: int | None) -> bool:
     return bool(counts or (no_words and (steps > 0).all()))
 
 
-def listed(table: Table, text: str, flag: str) -> set[int]:
+def listed(table: Matrix, text: str, flag: str) -> set[int]:
     """The columns in a list such as `1,5-8,time`. Numbers count from 1."""
     width, names = len(table.labels), table.header or []
     chosen: set[int] = set()

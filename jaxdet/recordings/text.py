@@ -18,8 +18,8 @@ from jaxdet.recordings.table import (
     STAMP,
     Block,
     Layout,
+    Matrix,
     Numbers,
-    Table,
     block_rows,
 )
 
@@ -87,7 +87,7 @@ class Feed(Generic[Item]):
         return iter(lambda: self.take(self.arrived.maxsize, seconds), [])
 
 
-def read_text(text: Iterable[str], layout: Layout, largest_word: int, live: bool) -> Table:
+def read_text(text: Iterable[str], layout: Layout, largest_word: int, live: bool) -> Matrix:
     """The table in a text. A first row that counts is a header, unless the others are as small."""
     numbers, notes, unended = Numbers(layout), list[str](), set[int]()
 
@@ -157,7 +157,7 @@ def read_text(text: Iterable[str], layout: Layout, largest_word: int, live: bool
     ]
     rough = np.array([[_roughly(cell, numbers) for cell in cells] for cells in cells_by_column])
     unit = "column" if layout.transpose else "line"
-    return Table(header, rough.T, labels, blocks, unit, notes, texts, batches(rounds()))
+    return Matrix(header, rough.T, labels, blocks, unit, notes, texts, batches(rounds()))
 
 
 def _roughly(cell: str, numbers: Numbers) -> float:

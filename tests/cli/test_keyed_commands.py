@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdet as jd
-from jaxdet.cli.commands import Compare, Design
+from jaxdet.cli.commands import CompareCommand, DesignCommand
 from jaxdet.cli.compare import chosen_detectors
 from jaxdet.cli.objects import ScenarioFlags
 from jaxdet.cli.tuning import design_start
@@ -46,7 +46,7 @@ def test_design_gives_a_network_on_which_certified_is_strong(command):
 @pytest.mark.parametrize(("observation", "folded"), [("gaussian", True), ("mean_shift", False)])
 def test_design_folds_only_where_the_sign_says_nothing(observation, folded):
     flags = ScenarioFlags(keyed=True, sensors=40, observation=observation)
-    network = design_start(flags, Design())[0].network
+    network = design_start(flags, DesignCommand())[0].network
     assert (network.folded, network.n_reference) == (folded, 0)
 
 
@@ -65,7 +65,7 @@ def test_refusals_name_the_cure(refusal, line, cure):
 
 
 def test_all_is_every_detector_that_applies(keyed):
-    names, notes = chosen_detectors(ScenarioFlags(Path("keyed.toml")), Compare(), [{}])
+    names, notes = chosen_detectors(ScenarioFlags(Path("keyed.toml")), CompareCommand(), [{}])
     assert {"LRT", "LMPT", "Certified", "Cusum"} <= set(names)
     assert "LMPTRS" not in names
     assert any("Left out LMPTRS" in note for note in notes)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxdet as jd
-from jaxdet.cli.commands import Attack, Compare
+from jaxdet.cli.commands import AttackCommand, CompareCommand
 from jaxdet.cli.objects import DETECTORS, ScenarioFlags
 from jaxdet.cli.tuning import Study
 from jaxdet.recordings.monitor import Passage
@@ -80,7 +80,7 @@ def test_compare_sweeps_a_sleeper_who_does_nothing_until_it_wakes(command):
     asleep, awake = (json.loads(command(line + rounds).out)["results"] for rounds in "32")
     assert max(asleep[0]["pf"], asleep[1]["pf"], awake[0]["pf"]) < 0.1
     assert awake[1]["pf"] > 0.99
-    assert DETECTORS["LRT"](Compare(), jd.Scenario(LINKED, 0.1, CUNNING)).attack == FLIPS
+    assert DETECTORS["LRT"](CompareCommand(), jd.Scenario(LINKED, 0.1, CUNNING)).attack == FLIPS
 
 
 def test_tuning_on_a_divergence_keeps_link_and_memory(command):
@@ -163,7 +163,7 @@ def test_persistence_reaches_the_trials_and_the_objective(command):
     assert (held["false_alarms"], held["detections"]) == (alone.false_alarms, alone.detections)
     flags = ScenarioFlags(persistence=0.5)
     truth = flags.applied_to(truth)
-    goal = Study(flags, Attack(method="monte_carlo", rounds=3), truth, "pe").goal(truth)
+    goal = Study(flags, AttackCommand(method="monte_carlo", rounds=3), truth, "pe").goal(truth)
     assert goal.scenario(network, FLIPS) == truth
 
 
@@ -171,7 +171,7 @@ def test_the_commands_keep_to_the_liars_that_a_file_names(command):
     liars = np.arange(40) >= 37
     truth = jd.Scenario(small_network(), 0.2, jd.FlipAttack(liars, 0.5))
     jd.save_scenario("s.toml", truth)
-    assert DETECTORS["ELMPTRS"](Compare(), truth).fraction == pytest.approx(3 / 30)
+    assert DETECTORS["ELMPTRS"](CompareCommand(), truth).fraction == pytest.approx(3 / 30)
     for line, answer in [
         ("attack --detector lmpt --trials 100", "attack"),
         ("audit --detector lmpt --trials 100 --tactics none --steps 0", "audit-pf-0.1"),
