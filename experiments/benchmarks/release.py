@@ -48,6 +48,7 @@ def _answer(name, kind, scale):
 def release_rows(commit, parts, scale, repeats):
     """Each row's warm time, over that commit's."""
     rows = {label(name): (name, "simulate") for name in WORK if name in parts}
+    rows.pop(label("energy"), None)  # the last release has no such sensors
     if "gradients" in parts:
         rows |= {
             f"`estimate_rates`' {kind}: {estimate.label}": (name, kind)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 from scipy.special import ndtr, ndtri
 
 EDGES = np.array([-1.452, 1.1855, 2.0249])
@@ -11,6 +12,7 @@ N_SENSORS, N_REFERENCE, ROUNDS = 280, 80, 100
 N_ORDINARY, FLIP_RATE, MARGIN = N_SENSORS - N_REFERENCE, FRACTION * FLIP_PROB, -ndtri(PFA)
 FILTER_FLIP_PROB = 0.5  # strong enough for the enhanced detector's filter to bite
 NOISE_VARS = np.linspace(0.5, 1.5, N_SENSORS)
+SAMPLES, LOSS, GAINS = 10, 0.1, np.geomspace(0.01, 0.1, N_SENSORS)  # the energy sensors'
 
 
 def honest(sparsity, noise_var=1.0):
@@ -52,8 +54,20 @@ class Tables(NamedTuple):
     log_pmfs: np.ndarray
 
 
+def energy_tables():
+    """The Bayes test on energy sensors of `GAINS`. A fifth word, of weight 0, is a lost report."""
+    levels = 2 * (SAMPLES + EDGES * np.sqrt(SAMPLES))
+    below = stats.ncx2.cdf(levels, 2 * SAMPLES, 2 * SAMPLES * np.outer([0, 1], GAINS)[..., None])
+    pmfs = flipped(np.diff(below, prepend=0, append=1), FLIP_RATE)
+    weights = np.pad(np.log(pmfs[1] / pmfs[0]), ((0, 0), (0, 1)))
+    pmfs = np.pad((1 - LOSS) * pmfs, ((0, 0), (0, 0), (0, 1)), constant_values=LOSS)
+    return Tables(N_SENSORS, 0, pmfs, weights[None], np.zeros(1), None, None)
+
+
 def tables(name):
-    """For a detector on equal sensors, or for "unequal": LMPTRS on sensors of `NOISE_VARS`."""
+    """For a detector on equal sensors, for "energy", or for "unequal": LMPTRS on `NOISE_VARS`."""
+    if name == "energy":
+        return energy_tables()
     references = 0 if name in ("LRT", "LMPT", "GLRT") else N_REFERENCE
     sensors, noise_var = (
         N_SENSORS - references,

@@ -100,6 +100,19 @@ def unequal(name, t, trials, rng):
     return alarms
 
 
+def energy(name, t, trials, rng):
+    """One uniform per sensor gives its word or its loss. No sample of the signal is drawn."""
+    cuts = np.float32(t.pmfs.cumsum(-1)).transpose(0, 2, 1).copy()
+    steps, lowest = np.float32(np.diff(t.weights[0]).T).copy(), t.weights[0, :, 0].sum()
+    alarms = np.zeros(2, int)
+    for n in _chunks(trials, 256):
+        for h in (0, 1):
+            uniform = rng.random((n, t.sensors), np.float32)
+            rises = ((uniform > cuts[h, j]).astype(np.float32) @ steps[j] for j in range(4))
+            alarms[h] += (lowest + sum(rises) > t.thresholds[0]).sum()
+    return alarms
+
+
 def enhanced_cuts():
     """`(hypothesis, lying, word)` cumulative pmfs."""
     pmfs = [[s.flipped(s.honest(p), x) for x in (0, s.FILTER_FLIP_PROB)] for p in (0, s.SPARSITY)]

@@ -1,4 +1,4 @@
-"""Our side of each row. It uses only the first release's interface, so that release can run it."""
+"""Our side of each row. The first release can run all of them but "energy"."""
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ WORK = {
     "GLRTRS": ("equal", 4 * 10**6, 8),
     "EfficientScore": ("equal", 10**7, 8),
     "unequal": ("unequal", 10**6, s.N_SENSORS),
+    "energy": ("energy", 10**6, s.N_SENSORS),
     "ELMPTRS": ("enhanced", 10**4, s.ROUNDS * s.N_SENSORS // 2),
     "Reputation": ("reputation", 2000, s.ROUNDS * s.N_SENSORS // 2),
 }
@@ -22,6 +23,10 @@ WORK = {
 
 def experiment(name, n_sensors=s.N_SENSORS):
     """The detector, the scenario and the number of rounds."""
+    if name == "energy":
+        observation, attack = jd.Energy(s.SAMPLES), jd.FlipAttack(s.FRACTION, s.FLIP_PROB)
+        network = jd.Network(s.EDGES, n_sensors, gain=s.GAINS, observation=observation, loss=s.LOSS)
+        return jd.BayesLRT(sparsity=1.0, attack=attack), jd.Scenario(network, 1.0, attack), None
     noise_var = np.linspace(*s.NOISE_VARS[[0, -1]], n_sensors) if name == "unequal" else 1.0
     references = s.tables(name).references * n_sensors // s.N_SENSORS
     network = jd.Network(
@@ -47,4 +52,5 @@ def ours(detector, scenario, rounds, trials):
 def label(name):
     if name in ("ELMPTRS", "Reputation"):
         return f"{name}, {s.ROUNDS} rounds"
-    return "LMPTRS, unequal sensors" if name == "unequal" else name
+    names = {"unequal": "LMPTRS, unequal sensors", "energy": "BayesLRT, energy sensors with loss"}
+    return names.get(name, name)

@@ -190,13 +190,15 @@ class WeightTable(Alarms):
         terms = of_rows(self.weights[0])
         for word, weights in enumerate(self.weights[1:], 1):
             terms = jnp.where(words == word, of_rows(weights), terms)
+        if is_lossy(loop.network):
+            terms = jnp.where(words < 0, 0, terms)
         return terms.sum(-1) + of_rows(self.offsets) > of_rows(self.levels)
 
 
 def _weight_table(detector: Any, network: Network) -> WeightTable | None:
-    """None unless the table is small, no report is lost, and a proved test ignores the words."""
+    """None unless the table is small, and a proved test ignores the words and any losses."""
     weights = (network.n_reference + 1) * network.n_words * network.n_ordinary
-    small = weights <= _MAX_WEIGHTS and network.n_words <= _MAX_WORDS and not is_lossy(network)
+    small = weights <= _MAX_WEIGHTS and network.n_words <= _MAX_WORDS
     if not small or network.equal_sensors or standing(detector, network) is not Standing.PROVED:
         return None
     return _fill_weights(detector, network)
@@ -205,7 +207,7 @@ def _weight_table(detector: Any, network: Network) -> WeightTable | None:
 @filter_jit
 def _fill_weights(detector: Any, network: Network) -> WeightTable | None:
     reads = dependence(detector, network)
-    if reads.words or reads.sparsity:
+    if reads.words or reads.sparsity or reads.heard or (reads.deviant and is_lossy(network)):
         return None
     no_words = jnp.zeros((network.n_words, network.n_ordinary))
 

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxdet as jd
 from tests.oracle import Plain
-from tests.support import assert_finite, assert_rate, small_network
+from tests.support import assert_finite, assert_gradient, assert_rate, small_network
 
 KEY = jax.random.key(0)
 SAMPLES = 1, 2, 5, 9, 24, 100, 3000, 100_000
@@ -120,6 +120,42 @@ def test_pmfs_match_the_energy_of_complex_samples(signal):
     assert_rate(np.bincount(words.ravel()), words.size, pmf)
     np.testing.assert_allclose(pmf, plain.pmf(0.2)[0], rtol=2e-5)
     assert jd.fisher_information(network) == pytest.approx(plain.information(), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["LMPTRS", "GLRTRS"])
+def test_detectors_rates_match_a_simulation_of_complex_samples(name):
+    network = small_network(observation=jd.Energy(4, "rayleigh"), thresholds=[-0.5, 0.5, 2.0])
+    truth, trials = jd.Scenario(network, 0.05, jd.FlipAttack(0.3, 0.5)), 4000
+    plain = np.array(Plain(network).simulate(name, 0.2, truth, trials, rounds=1, seed=0))
+    exact = jd.predict(getattr(jd, name)(0.2), truth, method="exact")
+    assert_rate(np.round(plain * trials), trials, np.array(exact[:2]))
+
+
+def test_a_score_tests_gradients_match_differences(x64):
+    truth = jd.Scenario(small_network(observation=jd.Energy(4)), 0.05, jd.FlipAttack(0.3, 0.5))
+    assert_gradient(lambda truth: jd.predict(jd.LMPTRS(0.1), truth).pd, truth)
+
+
+def test_the_optimiser_finds_the_most_informative_bit():
+    def information(z):
+        law, level = stats.gamma(4), 4 + 2 * z
+        return (level * law.pdf(level)) ** 2 / (law.sf(level) * law.cdf(level))
+
+    wanted = optimize.fminbound(lambda z: -information(z), -1, 3)
+    best = jd.optimize_thresholds(KEY, jd.Network([-1.0], 1, observation=jd.Energy(4)), starts=4)
+    assert best.converged
+    assert best.network.thresholds[0] == pytest.approx(wanted, abs=2e-3)
+    assert jd.efficiency(best.network) == pytest.approx(information(wanted) / 4, rel=1e-3)
+
+
+def test_unequal_sensors_that_lose_reports_are_simulated_at_their_exact_rates():
+    gain, loss = np.linspace(0.2, 1, 6), np.linspace(0.5, 0, 6)
+    network = jd.Network([0.0, 1.5], 6, gain=gain, observation=jd.Energy(4), loss=loss)
+    truth = jd.Scenario(network, 1.0)
+    for detector in (jd.BayesLRT(sparsity=1.0), jd.LMPT(0.1)):  # only the first's level is fixed
+        result = jd.simulate(KEY, detector, truth, trials=100_000)
+        exact = np.array(jd.predict(detector, truth, method="exact")[:2])
+        assert_rate(np.array([result.false_alarms, result.detections]), 100_000, exact)
 
 
 @pytest.mark.parametrize("folded", [False, True])
