@@ -12,6 +12,7 @@ nav:
       - Reproduce a plot of the paper: tutorials/paper.ipynb
       - Attack and defend by gradient: tutorials/gradients.ipynb
       - Your own sensors to a guarantee: tutorials/guarantee.ipynb
+      - Cooperative spectrum sensing: tutorials/sensing.ipynb
   - Known results: known.md
   - The model: model.md
   - Detectors: detectors.md

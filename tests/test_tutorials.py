@@ -121,7 +121,22 @@ def guarantee(rates, pf, pd, noisier):
     assert noisier > 2 * 0.05
 
 
-CLAIMS = {"paper": paper, "gradients": gradients, "guarantee": guarantee}
+def sensing(votes, trusting, told, worst, reply, errors, local_pf):
+    assert votes.pf[0] > 0.95
+    assert votes.pd[-1] < 0.01
+
+    def at_majority(curve):
+        return np.interp(np.log(votes.pf[5]), np.log(curve.pf), curve.pd)
+
+    assert at_majority(trusting) < votes.pd[5] + NOISE < at_majority(told) - 0.3
+    np.testing.assert_allclose(np.asarray(worst.channel)[:, 1], [0, 0], atol=0.01)
+    np.testing.assert_allclose(np.asarray(reply.channel)[:, 1], [1, 1], atol=0.01)
+    assert errors["tuned"] < errors["flips"] < errors["worst"]
+    assert (errors["tuned"] + errors["worst"]) / 2 < errors["reply"] < errors["worst"]
+    assert local_pf > 0.4
+
+
+CLAIMS = {"paper": paper, "gradients": gradients, "guarantee": guarantee, "sensing": sensing}
 
 
 @pytest.mark.parametrize("name", NAMES)
