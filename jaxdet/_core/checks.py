@@ -271,7 +271,11 @@ def warn(message: str) -> None:
 
 
 def never_nan(values: Array, message: str) -> Array:
-    """`values`, or an error if one is NaN. Under `jit` it comes when the program runs."""
+    """`values`, or an error if one is NaN.
+
+    Under `jit` it comes when the program runs, on a CPU. An accelerator would have to wait for the
+    host, so there the NaN stays.
+    """
 
     def one_or_error(broken: Any) -> np.ndarray:
         if np.any(broken):
@@ -281,6 +285,9 @@ def never_nan(values: Array, message: str) -> Array:
     if not is_traced(values):
         one_or_error(np.isnan(np.asarray(values)))
         return values
-    one = jax.ShapeDtypeStruct((), np.int8)
-    broken = jnp.isnan(values).any()
-    return values * jax.pure_callback(one_or_error, one, broken, vmap_method="expand_dims")
+    one = np.ones((), np.int8)
+    return values * jax.lax.platform_dependent(
+        jnp.isnan(values).any(),
+        cpu=lambda broken: jax.pure_callback(one_or_error, one, broken, vmap_method="expand_dims"),
+        default=lambda _: jnp.asarray(one),
+    )
