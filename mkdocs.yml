@@ -7,32 +7,37 @@ extra_css: [style.css]
 hooks: [docs/hooks/notebooks.py, docs/hooks/anchors.py, docs/hooks/equations.py]
 exclude_docs: hooks/
 nav:
-  - Getting started: index.md
+  - Starting:
+      - Getting started: index.md
+      - Which function to use: choosing.md
   - Tutorials:
       - Reproduce a plot of the paper: tutorials/paper.ipynb
       - Attack and defend by gradient: tutorials/gradients.ipynb
       - Your own sensors to a guarantee: tutorials/guarantee.ipynb
       - Cooperative spectrum sensing: tutorials/sensing.ipynb
-  - Known results: known.md
-  - The model: model.md
-  - Detectors: detectors.md
-  - Accuracy: accuracy.md
-  - Gradients: gradients.md
-  - Attack and design: design.md
-  - Threat model: threats.md
-  - Keyed networks: keyed.md
-  - The command: command.md
-  - Scenario files: scenarios.md
-  - Real recordings: recordings.md
-  - Formats of recordings: formats.md
-  - Performance: performance.md
-  - Long runs and clusters: clusters.md
-  - Extending: extending.md
-  - The paper: paper.md
-  - Glossary: glossary.md
-  - Bibliography: bibliography.md
-  - API reference: api.md
-  - Architecture: architecture.md
+  - Guides:
+      - The model: model.md
+      - Detectors: detectors.md
+      - Attack and design: design.md
+      - Gradients: gradients.md
+      - Keyed networks: keyed.md
+      - Real recordings: recordings.md
+      - The command: command.md
+      - Long runs and clusters: clusters.md
+      - Extending: extending.md
+  - Evidence:
+      - Known results: known.md
+      - Accuracy: accuracy.md
+      - Threat model: threats.md
+      - The paper: paper.md
+      - Performance: performance.md
+  - Reference:
+      - Scenario files: scenarios.md
+      - Formats of recordings: formats.md
+      - Glossary: glossary.md
+      - Bibliography: bibliography.md
+      - API reference: api.md
+      - Architecture: architecture.md
 validation:
   anchors: warn
   omitted_files: warn

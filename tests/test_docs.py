@@ -10,12 +10,18 @@ import re
 import subprocess
 import warnings
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
+import jax
+import numpy as np
 import pytest
 
+import jaxdet as jd
 from jaxdet.cli.app import main
+from jaxdet.design import race
 from tests.support import ROOT, SIGMAS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -131,3 +137,120 @@ def test_github_leaves_inline_equations_whole(page):
 
 def test_the_extending_examples_are_short():
     assert max(len(block.code.splitlines()) for block in blocks(ROOT / "docs/extending.md")) < 25
+
+
+CHOOSING = (ROOT / "docs/choosing.md").read_text(encoding="utf-8")
+
+
+def table_under(heading):
+    section = CHOOSING.split(f"## {heading}\n")[1].split("\n## ")[0]
+    head, _, *rows = (line[2:-2].split(" | ") for line in re.findall(r"^\|.*", section, re.M))
+    return {row[0]: dict(zip(head[1:], row[1:], strict=True)) for row in rows}
+
+
+class Tally:
+    """A detector on reports, with memory and no linear test."""
+
+    def init(self, network):
+        return np.float32(0)
+
+    def step(self, network, state, reports):
+        total = state + (reports == 1).sum()
+        return total, jd.Decision(total, 2.5, total > 2.5)
+
+
+# By column: the setting, and the words by which an error names it.
+SETTINGS = {
+    "any detector": ({"detector": Tally()}, "Tally"),
+    "lost reports": ({"loss": 0.1}, "loss"),
+    "many rounds": ({"rounds": 2}, "rounds"),
+    "persistence": ({"persistence": 0.5}, "persistence"),
+    "exact placement": ({"placement": "exact", "fraction": 0.25}, "placement"),
+    "attack with memory": ({"active": [0.0, 1.0]}, "memory"),
+    "finite dimension": ({"dimension": 10}, "dimension"),
+    "under `jit`": ({"traced": True}, "jit"),
+}
+
+
+def mean_verdict(key, detector, scenario, **run):
+    def verdicts(trial):
+        return jd.detect(detector, scenario.network, trial.reports).detected
+
+    return jd.estimate_mean(key, verdicts, scenario, trials=8, **run)
+
+
+def predicted(method, key, detector, scenario, **run):
+    if run:  # predict has no such argument, and sweep passes it on to no method of predict
+        return jd.sweep(key, detector, scenario, over={"k": [2]}, method=method, **run)
+    return jd.predict(detector, scenario, method=method)
+
+
+def objective(method, key, detector, scenario, **run):
+    run |= {"placement": scenario.placement, "persistence": scenario.persistence}
+    run |= {"dimension": scenario.dimension} if scenario.dimension else {}
+    pd = jd.Objective("pd", detector, sparsity=scenario.sparsity, method=method, trials=8, **run)
+    return pd(scenario.network, scenario.attack)
+
+
+def audited(key, detector, scenario, **run):
+    """Until its search is traced. Compiling that is slow, and the rest of it is `simulate`."""
+    batches = race._batches
+
+    def trace_and_stop(*given):
+        jax.eval_shape(lambda: batches(*given))
+        raise StopIteration
+
+    with mock.patch.object(race, "_batches", trace_and_stop), pytest.raises(StopIteration):
+        jd.audit(key, detector, scenario, fraction=scenario.attack.fraction, **run)
+
+
+FUNCTIONS = {
+    "`predict`, Gaussian": partial(predicted, "gaussian"),
+    "`predict`, saddlepoint": partial(predicted, "saddlepoint"),
+    "`predict`, exact": partial(predicted, "exact"),
+    "`simulate`": partial(jd.simulate, trials=8),
+    "`simulate`, importance": partial(jd.simulate, trials=8, method="importance"),
+    "`estimate_rates`": partial(jd.estimate_rates, trials=8),
+    "`estimate_mean`": mean_verdict,
+    "`run_lengths`": lambda *given, rounds=1: jd.run_lengths(*given, trials=8, limit=rounds),
+    "`audit`": audited,
+    "`Objective`, Gaussian": partial(objective, "gaussian"),
+    "`Objective`, saddlepoint": partial(objective, "saddlepoint"),
+    "`Objective`, Monte Carlo": partial(objective, "monte_carlo"),
+}
+
+
+def call_with(function, columns, **more):
+    """On unequal sensors, links and fractions. Under `jit` it is only traced."""
+    given = {name: value for column in columns for name, value in SETTINGS[column][0].items()}
+    given |= more
+    links = np.stack([jd.bit_errors(1, rate) for rate in (0.0, 0.01, 0.02, 0.03)])
+    network = jd.Network([1.0], 4, gain=[1, 2, 3, 4], link=links, loss=given.pop("loss", 0))
+    attack = jd.FlipAttack(given.pop("fraction", [1.0, 0.5, 0.0, 0.0]), 0.5)
+    attack = jd.Scheduled(attack, given.pop("active")) if "active" in given else attack
+    run = {"rounds": given.pop("rounds")} if "rounds" in given else {}
+    call = partial(function, jax.random.key(0), given.pop("detector", jd.CountingRule(2)), **run)
+    call = partial(jax.eval_shape, call) if given.pop("traced", False) else call
+    return call(jd.Scenario(network, 0.5, attack, **given))
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_function_models_what_the_table_says(name):
+    table = table_under("What each function can model")
+    assert list(table) == list(FUNCTIONS)
+    cells = table[name]
+    assert list(cells) == list(SETTINGS)
+    assert set(cells.values()) <= {"yes", "no", "some", "-"}
+    call_with(FUNCTIONS[name], [column for column in cells if cells[column] != "no"])
+    for column, cell in cells.items():
+        if cell in ("no", "some"):
+            more = {"detector": jd.LMPT(0.05)} if cell == "some" else {}
+            with pytest.raises((ValueError, TypeError), match=SETTINGS[column][1]):
+                call_with(FUNCTIONS[name], [column], **more)
+
+
+def test_every_question_leads_to_a_public_function():
+    for cells in table_under("From your question").values():
+        names = re.findall(r"`(\w+)", cells["use"])
+        assert names
+        assert set(names) <= set(jd.__all__)
