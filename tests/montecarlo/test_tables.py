@@ -94,6 +94,7 @@ def test_a_table_of_weights_gives_the_rates_of_all_reports_enumerated(detector):
         assert_rate(count, trials, pmfs[np.arange(5), reports].prod(1) @ alarms)
 
 
+@pytest.mark.filterwarnings("ignore:placement=.exact. rounds")
 def test_a_table_of_weights_serves_exact_placement_and_changes_no_count(monkeypatch):
     case = KEY, Tilted(), replace(unequal_truth(), placement="exact")
     assert summary(*case[1:]) is lookups.WeightTable
