@@ -14,7 +14,7 @@ from jaxdet.model.observations import OBSERVATIONS
 HELP = """
 import sys
 from jaxdet.cli.app import COMMANDS, main
-for line in [[], ["--version"], ["--help"], *([c.__name__.lower(), "--help"] for c in COMMANDS)]:
+for line in [[], ["--version"], ["--help"], *([c.name(), "--help"] for c in COMMANDS)]:
     assert main(line) == 0
 assert not {"jax", "numpy", "matplotlib"} & set(sys.modules)
 import jaxdet.cli.compare, jaxdet.cli.detect
