@@ -47,7 +47,10 @@ class _Law(NamedTuple):
 def _test_at(detector: AnyDetector, scenario: Scenario, counts: Counts) -> LinearTest:
     # The GLRT's weights vanish with the sparsity, but its test has a limit there.
     sparsity = scenario.sparsity + jnp.where(scenario.sparsity == 0, 1e-7, 0)
-    return linear_test_of(detector, scenario.network, counts, sparsity)
+    # Where every reference deviates, rounding alone would fill a word that nobody sends.
+    rest = jax.lax.stop_gradient(counts.references - counts.deviant)
+    deviant = counts.deviant + rest * (abs(rest) <= 2 * safe.epsilon(rest) * counts.references)
+    return linear_test_of(detector, scenario.network, counts._replace(deviant=deviant), sparsity)
 
 
 def _law(
@@ -171,13 +174,16 @@ def gaussian_deflection(detector: AnyDetector, scenario: Scenario, sizes: Sizes)
         test = _test_at(detector, scenario, counts)
         return linear_statistic(test, counts) - test.centre
 
-    # Under a weak signal the two means cancel, and the slope between them does not.
-    shares = jnp.array([0, 0.5, 1])
-    (absent, _, there), (_, slope, _) = jax.jvp(jax.vmap(mean), (shares,), (jnp.ones(3),))
+    law = _law(detector, scenario, True, sizes, origin="centre")
+    (absent, _), (_, slope) = jax.jvp(jax.vmap(mean), (jnp.array([0, 0.5]),), (jnp.ones(2),))
+    chord = law.mean - law.test.centre - absent
+    # Under a weak signal the two means cancel, and the slope between them does not. But where the
+    # references turn the weights sharply, it is off by more than the chord's rounding can be.
     distance = sums.sum_words(change * safe.ratio(change, true_pmf(scenario, False))).max()
     weak = distance < safe.epsilon(distance) ** (2 / 3)
-    shift = jnp.where(weak, slope, there - absent)
-    return safe.ratio(shift, _law(detector, scenario, True, sizes, origin="centre").spread) ** 2
+    size = law.spread + abs(law.test.centre) + (abs(law.test.weights) * null.words).sum()
+    agrees = abs(slope - chord) <= safe.epsilon(size) ** 0.5 * size
+    return safe.ratio(jnp.where(weak & agrees, slope, chord), law.spread) ** 2
 
 
 Both = tuple[Terms, Terms]

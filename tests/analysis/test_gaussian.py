@@ -56,6 +56,15 @@ def test_gradients_are_finite_at_the_edges(name):
             assert_finite(gradient((make_detector(name, 0.05, truth), truth)))
 
 
+@pytest.mark.parametrize("name", ["GLRTRS", "LMPTRS"])
+def test_thresholds_that_no_reading_reaches_give_no_deflection_when_all_sensors_lie(name):
+    truth = jd.Scenario(small_network(thresholds=[8, 8.5, 9]), 0.05, jd.FlipAttack(1, 1.0))
+    plain = Plain(truth.network)
+    # The signal changes the first word alone, so the best weights count that word.
+    most = 30 * plain.pmf(0.05, 1.0)[0, 0]
+    assert 0 <= jd.deflection(make_detector(name, 0.05, truth), truth) < 1.1 * most < 1e-11
+
+
 def test_deflection_and_information_match_plain_numpy():
     network, attack = small_network(unequal=True), jd.FlipAttack(0.3, 0.5)
     plain = Plain(network)

@@ -120,7 +120,7 @@ def test_the_rows_of_a_sweep_go_side_by_side_and_give_the_same_counts(request, m
     expected, together, compile_ = table(), [], host._compile
     request.getfixturevalue("gpu")
     monkeypatch.setattr(
-        host, "_compile", lambda rows, **more: together.append(len(rows)) or compile_(rows, **more)
+        host, "_compile", lambda rows, *more: together.append(len(rows)) or compile_(rows, *more)
     )
     found = table()
     assert together == [3, 3]
