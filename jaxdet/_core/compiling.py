@@ -104,6 +104,9 @@ def stored(values: T) -> T:
 
     XLA takes integer work to be free, and would repeat a random generator in each loop that reads
     its output. On a CPU it drops optimisation barriers before fusing, but it stops at a branch.
+
+    A float that is computed twice may also be rounded in two ways. So store what is compared with
+    its own extreme, as the gradient of `max` does, or that gradient is 0 / 0.
     """
 
     def behind_branch(values: T) -> T:

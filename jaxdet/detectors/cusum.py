@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxdet._core import checks
+from jaxdet._core.compiling import stored
 from jaxdet._core.shapes import ByGroup, ByWord, Real, Scalar, State, Words
 from jaxdet.detectors.base import OnReports
 from jaxdet.detectors.protocols import Decision
@@ -38,7 +39,7 @@ def factor_excess(sensors: Sensors, flip_rates: ByGroup, sparsity: Scalar) -> By
     b, f = tampered - honest, (1 - x) * honest + x * tampered
     s = sensors.contrast(x) * sensors.honest_change(sparsity)
     beta = safe.ratio(*(sums.sum_words(safe.ratio(top * b, f)) for top in (s, b)))
-    excess = safe.ratio(s - beta[None] * b, f)
+    excess = stored(safe.ratio(s - beta[None] * b, f))
     return excess / jnp.maximum(-excess.min(0, keepdims=True) / (1 - _LEAST_FACTOR), 1)
 
 

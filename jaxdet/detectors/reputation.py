@@ -83,7 +83,7 @@ def _window(heights: Array) -> tuple[Scalar, Scalar]:
     left, right = top - heights[abs(best - 1)], top - heights[last - abs(last - best - 1)]
     bend = left + right + 1e-2
     peak, reach = best + (left - right) / (2 * bend), jnp.maximum(3.5 / jnp.sqrt(bend), 0.5)
-    steps = jnp.where(heights > top - _NEGLIGIBLE, jnp.arange(last + 1), peak)
+    steps = jnp.where(heights > top - _NEGLIGIBLE, jnp.arange(last + 1), best)
     low, high = jnp.minimum(peak - reach, steps.min()), jnp.maximum(peak + reach, steps.max())
     return jnp.maximum(low / last, 0), jnp.minimum(high / last, 1)
 

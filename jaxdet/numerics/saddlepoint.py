@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, vmap
 
+from jaxdet._core.compiling import stored
 from jaxdet._core.shapes import ByGroup, ByWord, Scalar
 from jaxdet.numerics import normal, safe, sums
 from jaxdet.numerics.roots import falling_root
@@ -52,7 +53,7 @@ class StandardSum(NamedTuple):
         means = sums.sum_words(pmf * weights)
         deviations = jnp.where(pmf > 0, weights - means[None], 0)
         unit = lax.stop_gradient(jnp.abs(deviations).max())
-        return cls(safe.ratio(deviations, unit), pmf, sizes, (sizes * means).sum(), unit)
+        return cls(stored(safe.ratio(deviations, unit)), pmf, sizes, (sizes * means).sum(), unit)
 
     def standardised(self, level: Array) -> Array:
         """A value of L in standard units."""
