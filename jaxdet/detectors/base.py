@@ -126,17 +126,18 @@ class OnReports(BuiltIn):
     def step(self, network: Network, state: State, reports: Data) -> tuple[State, Decision]:
         """The next state and the decision, for one round of `(N,)` reports."""
         self._check(network)
-        return _step(self, network, state, one_round(network, reports))
+        return _one_step(self, network, state, one_round(network, reports))
 
     def _step(self, network: Network, state: State, reports: Words) -> tuple[State, Decision]:
         raise NotImplementedError
 
 
-_count_and_decide = filter_jit(count_and_decide)
-
-
-@filter_jit
 def _step(
     detector: OnReports, network: Network, state: State, reports: Words
 ) -> tuple[State, Decision]:
     return detector._step(network, state, reports)
+
+
+# Whole: to know a subclass by its parts would run its `init`, which may itself call `step`.
+_count_and_decide = filter_jit(count_and_decide, whole=True)
+_one_step = filter_jit(_step, whole=True)

@@ -17,7 +17,7 @@ from jaxdet.detectors import methods
 from jaxdet.detectors.proofs import Standing, standing
 from jaxdet.montecarlo.lookups import _weight_table
 from tests.keyed import keyed
-from tests.support import make_detector, small_network
+from tests.support import assert_rate, make_detector, small_network
 
 KEY = jax.random.key(0)
 PLAIN = jd.Scenario(small_network(), 0.3, jd.FlipAttack(0.3, 0.5))
@@ -178,6 +178,26 @@ def test_a_private_hook_outdates_the_linear_test_inside_mismatched_too():
     jax.eval_shape(
         lambda rule: jd.predict(rule, PLAIN), type("Own", (Harmless, jd.LMPTRS), {})(0.1)
     )
+
+
+def test_an_init_that_steps_through_past_rounds_is_obeyed_and_not_run_again_by_each_step():
+    past, calls = np.array([0] * 3 + [3] * 7 + [1] * 30), []
+
+    class Trained(jd.LMPTRS):
+        def init(self, network):
+            calls.append(None)
+            state = super().init(network)
+            for _ in range(4):
+                state = self.step(network, state, past)[0]
+            return state
+
+    detector = Trained(0.1)
+    detector.init(PLAIN.network)
+    assert len(calls) == 1
+    exact = jd.predict(detector, PLAIN, method="exact").pf
+    assert abs(exact - jd.predict(jd.LMPTRS(0.1), PLAIN, method="exact").pf) > 0.05
+    listed = replace(PLAIN, network=small_network(gain=np.ones(40)))
+    assert_rate(jd.simulate(KEY, detector, listed, trials=20_000).false_alarms, 20_000, exact)
 
 
 class ByHand(NamedTuple):
