@@ -281,6 +281,19 @@ class Plain:
         return state, jd.Decision(counts.words[1, 0], self.limit, counts.words[1, 0] > self.limit)
 
 
+class Drifting(NamedTuple):
+    """Flips at a rate for each round, and gives no log probability."""
+
+    rates: np.ndarray
+    fraction: float = 0.3
+
+    def init(self, network):
+        return 0
+
+    def step(self, key, network, state, words, liars, present):
+        return state + 1, words ^ jax.random.bernoulli(key, self.rates[state], words.shape)
+
+
 def test_a_gradient_that_it_cannot_give_is_an_error():
     truth = jd.Scenario(jd.Network([0.0], 20), 0.1)
 
@@ -292,9 +305,9 @@ def test_a_gradient_that_it_cannot_give_is_an_error():
             transform(lambda limit: pf(Plain(limit)))(3.0)
     with pytest.raises(ValueError, match="derivative of a gradient"):
         jax.eval_shape(jax.grad(jax.grad(lambda pfa: pf(jd.LMPT(pfa)))), 0.1)
-    sleeper = replace(truth, attack=jd.Scheduled(jd.FlipAttack(0.3, 1), np.zeros(99)))
-    with pytest.raises(ValueError, match=r"attack.active.*at most 64"):
-        jax.eval_shape(jax.grad(lambda truth: pf(jd.LMPT(0.1), truth)), sleeper)
+    drifting = replace(truth, attack=Drifting(jnp.full(99, 0.5)))
+    with pytest.raises(ValueError, match=r"attack.rates.*at most 64"):
+        jax.eval_shape(jax.grad(lambda truth: pf(jd.LMPT(0.1), truth)), drifting)
 
 
 def test_32_scenarios_compile_once_and_lower_cleanly(caplog):
