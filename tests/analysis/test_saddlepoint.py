@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import jaxdet as jd
 from jaxdet.numerics.counting import count_law, window_for
@@ -182,6 +183,12 @@ class TopWords(NamedTuple):
 
 
 def test_a_tie_with_the_threshold_is_no_alarm():
+    truth, deviant = scenario(), np.arange(81)
+    tops = [float(jd.report_pmf(truth.network, p, truth.attack)[3]) for p in (0.0, 0.05)]
     for limit in np.arange(-4.0, 12):
-        exact = jd.predict(TopWords(limit), scenario(), method="exact")
-        np.testing.assert_allclose(saddlepoint(TopWords(limit), scenario()), exact, rtol=0.005)
+        # 200 ordinary sensors, and 80 references of which 0.3 * 0.5 flip.
+        pf, pd = (binom.pmf(deviant, 80, 0.15) @ binom.sf(limit + deviant, 200, p) for p in tops)
+        expected = pf, pd, (pf + 1 - pd) / 2
+        np.testing.assert_allclose(saddlepoint(TopWords(limit), truth), expected, rtol=0.005)
+    exact = jd.predict(TopWords(limit), truth, method="exact")
+    np.testing.assert_allclose(exact, expected, rtol=0.005)

@@ -71,7 +71,15 @@ def test_counts_are_the_same_on_one_device_on_four_and_in_two_processes(command)
     assert not Path("unseen.json").exists()
 
 
-def test_a_run_that_is_interrupted_and_killed_ends_as_one_that_was_not(command):
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores SIGINT, and its children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_a_run_that_is_interrupted_and_killed_ends_as_one_that_was_not(command, interruptible):
     flags, kept, done = "--trials 150000000 --checkpoint kept.json", Path("kept.json"), 0
 
     def trials():
