@@ -32,6 +32,7 @@ _ORDER = 2  # a gradient of a detector holds the second derivative of an observa
 _RULES = "custom_jvp_call", "custom_vjp_call"
 # The functions among these primitives' parameters add nothing to their jaxprs, but for derivatives.
 _SPELT_OUT = *_RULES, "checkpoint", "remat2", "reduce"
+_BY_NAME = "impl", "effect"  # a random generator, and a callback's kind
 _LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (jax.__file__, __file__))
 
 _nested: weakref.WeakKeyDictionary[Any, dict[int, str]] = weakref.WeakKeyDictionary()
@@ -231,7 +232,7 @@ def _operation(step: JaxprEqn, order: int) -> Any:
         return text
 
     described = {
-        key: str(value) if key == "impl" else describe(value)  # a generator is known by its name
+        key: str(value) if key in _BY_NAME else describe(value)
         for key, value in sorted(step.params.items())
         if key != "name"
     }
@@ -251,6 +252,9 @@ def _is_fixed_rule(step: JaxprEqn) -> bool:
 def _own_callback(callback: Any) -> Any:
     """Only jaxdet's callbacks are known, by their names and the integers or texts they hold."""
     function = getattr(callback, "callback_func", None)
+    if isinstance(callback, FunctionType):  # `jax.debug.callback` wraps a function in another
+        wrapped = inspect.getclosurevars(callback).nonlocals
+        function = None if wrapped.get("static_args") else wrapped.get("callback")
     if isinstance(function, FunctionType) and function.__globals__["__name__"][:7] == "jaxdet.":
         held = [cell.cell_contents for cell in function.__closure__ or ()]
         if all(type(value) in (int, str) for value in held):

@@ -15,7 +15,7 @@ from scipy import stats
 
 import jaxdet as jd
 from jaxdet.montecarlo.origins import new_origin
-from jaxdet.montecarlo.results import complement, rounded_outwards
+from jaxdet.montecarlo.results import opposite, rounded_outwards
 from tests.support import ROOT
 
 BASE = """
@@ -334,4 +334,4 @@ def test_intervals_are_rounded_outwards():
     assert (low <= exact[:, 0]).all()
     assert (high >= exact[:, 1]).all()
     np.testing.assert_allclose(np.column_stack([low, high]), exact, rtol=2e-7, atol=2e-38)
-    assert complement(np.array([1e-31, 1e-30]))[0] < 1
+    assert opposite(np.array([1e-31, 1e-30]))[0] < 1
