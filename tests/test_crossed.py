@@ -44,7 +44,7 @@ OBSERVATIONS = {
 
 # What is differentiated: its value, and the step to each side in NumPy.
 SETTINGS = {
-    "threshold": (0.9, 0.2),
+    "threshold": (0.9, 0.05),  # equal sensors' rates ripple in it, which a wider step smooths out
     "noise_var": (1.0, 0.15),
     "link": (0.15, 0.08),
     "fraction": (0.3, 0.1),  # whole sensors, in both groups
@@ -164,9 +164,14 @@ def test_every_pair_of_values_occurs():
 def test_rates_and_gradients_match_numpy(case):
     on, keys = features(case), jax.random.split(jax.random.key(case), KEYS)
     span = schedule(on)
-    trials = Trials(networks(on, CENTRE, N, R)[0], PLAIN_TRIALS, sum(span.values()), case)
+    # The threshold's short step needs more trials for the same error.
+    few, many = (
+        Trials(networks(on, CENTRE, N, R)[0], n * PLAIN_TRIALS, sum(span.values()), case)
+        for n in (1, 4)
+    )
 
     def plain(at):
+        trials = few if at["threshold"] == CENTRE["threshold"] else many
         return plain_alarms(on, at, trials)[:, span["warmup"] :]
 
     def rates(at, key):

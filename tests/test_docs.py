@@ -26,7 +26,7 @@ from tests.support import ROOT, SIGMAS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^(?:<!-- within (\S+) -->\n+)?```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-DECIMAL = r"-?\d+(?:\.\d+(?:e[-+]?\d+)?|e[-+]?\d+)"
+DECIMAL = r"(?:(?<!\d)-)?\d+(?:\.\d+(?:e[-+]?\d+)?|e[-+]?\d+)"  # 0.1-0.2 is a range
 
 
 class Block(NamedTuple):
@@ -120,6 +120,7 @@ def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, ca
         ("a\n...\n0.5 b", "a\n1.5\n2.5\n0.5 b", "", True),
         ("0.500", "0.525", "trials=10**4", True),
         ("0.500", "0.535", "trials=10_000", False),
+        ("(0.490-0.510)", "(0.500-0.520)", "trials=10_000", True),
         ("0.500", "0.525", "--trials 1000000", False),
     ],
 )
