@@ -67,7 +67,7 @@ def _holds_tracer(tree: Any) -> bool:
 
 
 def _platform() -> str:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined,unused-ignore]
     return getattr(device, "platform", device) or jax.default_backend()
 
 

@@ -142,7 +142,7 @@ _identifying = ContextVar("identifying", default=False)
 
 def _programs(tree: Any) -> object:
     """Under `jit` nothing is compiled, so a new trace costs no more than telling if one is due."""
-    if _identifying.get() or jax.config.jax_disable_jit or not compiling.is_concrete():  # type: ignore[attr-defined]
+    if _identifying.get() or jax.config.jax_disable_jit or not compiling.is_concrete():  # type: ignore[attr-defined,unused-ignore]
         return object()
     before = _identifying.set(True)
     try:
@@ -182,7 +182,7 @@ def filter_jit(
         arguments = Sealed.of((args, kwargs), trace=not whole)
         outermost = compiling.is_outermost()
         options = compiling.options(expected(*args, **kwargs)) if outermost else {}
-        if outermost and not arguments.is_known and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if outermost and not arguments.is_known and not jax.config.jax_disable_jit:  # type: ignore[attr-defined,unused-ignore]
             return unwrap_constants(_run_by_trace(traced, arguments, options))
         return unwrap_constants(compiled(**options)(arguments))
 

@@ -234,7 +234,7 @@ def _listing(law: _Law, pooled: bool) -> _Listing:
     if len(sizes) == 1:
         return _Counted(law.size, law.liars, honest, lying)
     if len(sizes) == 2 and not law.liars:  # as where equal sensors' liars are named
-        return _Counted(law.size, sizes.min(), *honest.T[sizes.argsort()[::-1], :, None])
+        return _Counted(law.size, int(sizes.min()), *honest.T[sizes.argsort()[::-1], :, None])
     return _Table(*law) if _Table(*law).fits() else _Each(*law)
 
 

@@ -253,7 +253,7 @@ def _saddlepoint_tail(
     values: np.ndarray, pmf: np.ndarray, sizes: np.ndarray, noise: float, z: float, step: float
 ) -> float:
     """Barndorff-Nielsen's r*, with the tilt from a few steps of Newton's method."""
-    reach, tilt = 2 / max(abs(values).max(), 1e-3), 0.0
+    reach, tilt = 2 / abs(values).max(initial=1e-3), 0.0
     logs = np.log(pmf, out=np.full(pmf.shape, -np.inf), where=pmf > 0)
     mean, variance = 0.0, 1.0
     for _ in range(30):

@@ -88,7 +88,8 @@ def guarantee(detector: Certified, scenario: Scenario) -> Prediction:
             fired = [law.above(table.levels[caught.number, None])[:, 0] for law in laws]
         rates[:, caught.tampered] += caught.chance * np.array(fired)
     pf, pd = np.clip(rates, 0, 1)  # rounding may pass either end
-    return Prediction(pf, pd, error_rate(float(scenario.prior), pf, 1 - pd))
+    pe = error_rate(float(scenario.prior), pf, 1 - pd)
+    return Prediction(pf, pd, pe)  # type: ignore[arg-type,unused-ignore]
 
 
 def _firing_region(

@@ -183,7 +183,7 @@ class Loop(Pytree):
         first = jnp.int32(0 if self.warmup is None else self.warmup)
         if summary.wants_more(notes) is not None:
             _, (run, notes) = lax.while_loop(
-                lambda at: (at[0] < first) & summary.wants_more(at[1][1]),
+                lambda at: (at[0] < first) & jnp.asarray(summary.wants_more(at[1][1])),
                 lambda at: (at[0] + 1, warm(*at)),
                 (jnp.int32(0), (run, notes)),
             )

@@ -120,8 +120,10 @@ class Plausibility:
         if verdicts is not None:
             # Weak flips by a few look like weaker ones by all, so only sure verdicts count.
             suspects = (np.asarray(verdicts)[:, network.n_reference :] > 0.99).sum(1)
-            self.suspects = suspects.max(initial=self.suspects, where=settled)
-            self.unwitnessed = suspects.max(initial=self.unwitnessed, where=settled & ~witnessed)
+            self.suspects = int(suspects.max(initial=self.suspects, where=settled))
+            self.unwitnessed = int(
+                suspects.max(initial=self.unwitnessed, where=settled & ~witnessed)
+            )
         if decision.flip_rate is not None:
             self.discounts, rates = True, np.asarray(decision.flip_rate)
             self.flip_rate = rates.max(initial=self.flip_rate, where=settled)
