@@ -74,9 +74,15 @@ def test_the_papers_setting_has_thresholds_for_any_number_of_bits():
     assert 0.97 < 2 * jd.fisher_information(network) < 1
 
 
-def test_thresholds_merge_when_the_flip_rate_is_unknown():
-    best = jd.optimize_thresholds(KEY, sensor(2), FLIPS, objective=jd.efficient_information)
-    np.testing.assert_allclose(abs(best.network.thresholds), 0.937, atol=2e-3)
+def test_every_seed_leaves_a_word_empty_when_the_flip_rate_is_unknown():
+    """Any word will do: two thresholds merge, or one goes where no reading does."""
+    for seed in range(5):
+        key = jax.random.key(seed)
+        best = jd.optimize_thresholds(key, sensor(2), FLIPS, objective=jd.efficient_information)
+        cuts = np.asarray(best.network.thresholds)
+        cuts = cuts[abs(cuts) < 5]  # beyond lie 3 readings in 10 million
+        np.testing.assert_allclose(abs(cuts), 0.937, atol=2e-3)
+        assert cuts[0] < 0 < cuts[-1]
 
 
 def test_tuning_for_the_attack_wins_at_the_same_measured_pf():
