@@ -1,11 +1,13 @@
 """Scalar root finding with implicit gradients."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr
 
 from jaxdet._core.compiling import stored
 from jaxdet._core.shapes import Flag, Scalar
@@ -51,36 +53,47 @@ def falling_root(
     rounding errors. The gradient comes from the implicit function theorem.
     """
     low, high, start, scale = lax.stop_gradient((low, high, start, scale))
-    at_end = low == high
-    tolerance = safe.epsilon(start) ** 0.5  # Newton squares the error of its last step
+    first = jnp.clip(start, low, high)
+    pinned = jax.make_jaxpr(lambda x: jnp.where(low == high, low - x, function(x)))(first)
+    return _root(pinned.jaxpr, list(pinned.consts), low, high, first, scale)
 
-    def pinned(x: Array) -> Array:
-        return jnp.where(at_end, low - x, function(x))
 
-    def solve(f: Callable[[Array], Array], first: Array) -> Array:
-        def step(search: _Search) -> _Search:
-            x = search.x
-            value, slope = stored(jax.jvp(f, (x,), (jnp.ones_like(x),)))
-            left = jnp.where(value > 0, x, search.left)
-            right = jnp.where(value > 0, search.right, x)
-            newton = x - value / slope
-            # Only bisect late in the search, in case Newton cycles or crawls.
-            usable = (slope < 0) & (newton >= left) & (newton <= right) & (search.steps < 30)
-            following = jnp.where(usable, newton, (left + right) / 2)
-            wanted = jnp.where(usable, tolerance, tolerance**2) * (jnp.abs(x) + scale)
-            return _Search(
-                following, left, right, jnp.abs(following - x) > wanted, search.steps + 1
-            )
+# `lax.custom_root` hides its loop in newer JAX, and a detector's program must be open to reading.
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(
+    program: Jaxpr, held: list[Any], low: Array, high: Array, first: Array, scale: float | Array
+) -> Array:
+    """The search, for a function given as its program and the arrays that it holds."""
+    tolerance = safe.epsilon(first) ** 0.5  # Newton squares the error of its last step
 
-        def unfinished(search: _Search) -> Array:
-            return search.moving & (search.steps < _MAX_STEPS)
+    def step(search: _Search) -> _Search:
+        x = search.x
+        value, slope = stored(jax.jvp(partial(_value, program, held), (x,), (jnp.ones_like(x),)))
+        left = jnp.where(value > 0, x, search.left)
+        right = jnp.where(value > 0, search.right, x)
+        newton = x - value / slope
+        # Only bisect late in the search, in case Newton cycles or crawls.
+        usable = (slope < 0) & (newton >= left) & (newton <= right) & (search.steps < 30)
+        following = jnp.where(usable, newton, (left + right) / 2)
+        wanted = jnp.where(usable, tolerance, tolerance**2) * (jnp.abs(x) + scale)
+        return _Search(following, left, right, jnp.abs(following - x) > wanted, search.steps + 1)
 
-        return lax.while_loop(unfinished, step, _Search(first, low, high, ~at_end, jnp.int32(0))).x
+    def unfinished(search: _Search) -> Array:
+        return search.moving & (search.steps < _MAX_STEPS)
 
-    def solve_tangent(linear: Callable[[Array], Array], y: Array) -> Array:
-        return y * safe.ratio(1.0, linear(jnp.ones_like(y)))
+    return lax.while_loop(unfinished, step, _Search(first, low, high, low != high, jnp.int32(0))).x
 
-    return lax.custom_root(pinned, jnp.clip(start, low, high), solve, solve_tangent)
+
+@_root.defjvp
+def _root_slope(program: Jaxpr, given: Any, moved: Any) -> tuple[Array, Array]:
+    root, held = _root(program, *given), given[0]
+    _, slope = jax.jvp(partial(_value, program, held), (root,), (jnp.ones_like(root),))
+    _, shift = jax.jvp(lambda own: _value(program, own, root), (held,), (moved[0],))
+    return root, -shift * safe.ratio(1.0, slope)
+
+
+def _value(program: Jaxpr, held: list[Any], x: Array) -> Array:
+    return jax.core.eval_jaxpr(program, held, x)[0]
 
 
 def highest_peak(height_and_slope: Callable[[Array], tuple[Array, Array]], grid: Array) -> Array:
