@@ -9,8 +9,8 @@ import jax
 from experiments.benchmarks.cold import cold_rows
 from experiments.benchmarks.command import command_rows
 from experiments.benchmarks.contest import contest
-from experiments.benchmarks.estimates import gradient_rows
 from experiments.benchmarks.first_calls import first_call_rows, first_call_rows_against
+from experiments.benchmarks.gradient_cost import gradient_rows
 from experiments.benchmarks.gradient_error import error_rows
 from experiments.benchmarks.release import LAST_RELEASE, release_rows
 from experiments.benchmarks.scaling import memory_rows, time_rows
